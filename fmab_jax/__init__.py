@@ -1,0 +1,1 @@
+"""Factor mixture analysis for yes/no data, in JAX."""

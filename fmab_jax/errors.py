@@ -1,0 +1,35 @@
+"""The exceptions and warnings that the library raises."""
+
+import sys
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class FmabError(ValueError):
+    """Input that cannot be used. The message names the cause."""
+
+
+class DataError(FmabError):
+    """Answers, weights or a data file that cannot be read without guessing."""
+
+
+class ModelError(FmabError):
+    """A model or an option that is invalid, not identified or past a limit."""
+
+
+class ModelFileError(FmabError):
+    """A saved model that is damaged, or newer than this release."""
+
+
+class FmabWarning(UserWarning):
+    """A result that is in doubt. The message says what to do about it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FmabWarning` that points at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FmabWarning, stacklevel=level)

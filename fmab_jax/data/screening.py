@@ -1,0 +1,2 @@
+def prepare_for_fit(data):
+    return data

@@ -1,0 +1,1 @@
+"""The model itself: parameters, quadrature, likelihood, prior and simulation. No I/O."""

@@ -1,0 +1,102 @@
+"""How results show themselves: as text in a terminal, and as tables in a notebook."""
+
+import html
+import math
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+
+class Section(NamedTuple):
+    """A titled table, lines of prose, or both. Every cell and line is plain text."""
+
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+    lines: Sequence[str] = ()
+
+
+class Displayed:
+    """Gives a result `summary`, `str` and a notebook view, all from its `_sections`."""
+
+    def _sections(self) -> list[Section]:
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """The result as readable text."""
+        return as_text(self._sections())
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """`value` to fixed decimals, with no minus sign on zero, and "n/a" for NaN."""
+    return "n/a" if math.isnan(value) else f"{value:z.{digits}f}"
+
+
+def plural(count: float, noun: str) -> str:
+    """ "1 factor", "2 factors"."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def factor_names(factors: int) -> list[str]:
+    """F1, F2 and so on."""
+    return [f"F{r + 1}" for r in range(factors)]
+
+
+def as_text(sections: Sequence[Section]) -> str:
+    """Sections in aligned columns: the first to the left, the others to the right."""
+    blocks = []
+    for title, header, rows, lines in sections:
+        table = [[_printable(cell) for cell in row] for row in (header, *rows) if row]
+        widths = [max(map(_width, column)) for column in zip(*table, strict=True)]
+        block = [title] if title else []
+        for row in table:
+            gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+            others = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))
+            block.append("  ".join(["", row[0] + gaps[0], *others]).rstrip())
+        for line in lines:
+            block += textwrap.wrap(
+                _printable(line),
+                100,
+                initial_indent="  ",
+                subsequent_indent="    ",
+                break_on_hyphens=False,
+            )
+        blocks.append("\n".join(block))
+    return "\n\n".join(blocks)
+
+
+def as_html(sections: Sequence[Section]) -> str:
+    """Sections as HTML, with all text escaped."""
+
+    def tags(name: str, cells: Sequence[str]) -> str:
+        return "".join(f"<{name}>{html.escape(cell)}</{name}>" for cell in cells)
+
+    parts = []
+    for title, header, rows, lines in sections:
+        parts.append(tags("h4", [title] if title else []))
+        if rows:
+            head = f"<thead><tr>{tags('th', header)}</tr></thead>" if header else ""
+            body = "".join(f"<tr>{tags('th', row[:1])}{tags('td', row[1:])}</tr>" for row in rows)
+            parts.append(f"<table>{head}<tbody>{body}</tbody></table>")
+        parts.append(tags("p", lines))
+    return f'<div class="fmab tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _printable(text: str) -> str:
+    """Control characters in users' names must not steer the terminal or break a row."""
+    return "".join(" " if unicodedata.category(char) == "Cc" else char for char in text)
+
+
+def _width(text: str) -> int:
+    """Columns that `text` takes in a terminal."""
+    return sum(
+        0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF")
+        for char in text
+    )

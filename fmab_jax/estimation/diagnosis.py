@@ -1,0 +1,138 @@
+"""Reasons to doubt a solution, each with its remedy."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fmab_jax.core.accuracy import tolerance
+from fmab_jax.core.bernoulli import LINKS
+from fmab_jax.core.params import Params, moments, weighted_loadings
+from fmab_jax.core.posterior import posterior
+from fmab_jax.core.quadrature import rule_of_size
+from fmab_jax.core.structure import Structure, count_parameters
+from fmab_jax.estimation.finish import Status
+from fmab_jax.estimation.objective import Sample
+from fmab_jax.estimation.polish import Solution
+from fmab_jax.estimation.search import Plan
+
+_STEEP = 10.0  # logits; steeper items are tested for having no finite estimate
+RUNAWAY = 25.0  # logits; no test is needed
+_FEW_PEOPLE = 5
+_COLLAPSED = 1e-3  # variance, where the factors' total is 1
+
+
+def doubts(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str]) -> list[str]:
+    """Every warning that `solution` deserves."""
+    n = sample.counts.sum()
+    found = [
+        *_search(plan, solution),
+        *_integration(plan, solution),
+        *_items(plan, sample, solution, names),
+        *_components(plan, solution.params, n),
+    ]
+    n_parameters = count_parameters(plan.structure, plan.free_loadings)
+    if n < n_parameters:
+        found.append(
+            f"The model has {n_parameters} parameters for only {n:,.0f} people, so the data say "
+            "little about them. Use fewer items, factors or components, or more people."
+        )
+    return found
+
+
+def steepness(params: Params, link: str) -> np.ndarray:
+    """Each item's change in logits over one standard deviation of the factors."""
+    variances = ((params.loadings @ moments(params)[1]) * params.loadings).sum(1)
+    return LINKS[link] * np.sqrt(np.maximum(variances, 0))
+
+
+def _search(plan: Plan, solution: Solution) -> Iterator[str]:
+    if solution.status != Status.CONVERGED:
+        remedy = "Use more starts, the default prior, or fewer components or factors."
+        reason = "found no way up" if solution.status == Status.STALLED else "ran out of iterations"
+        if plan.method == "gem":
+            reason, remedy = "stopped short", "Leave out method='gem', to finish by quasi-Newton."
+        yield (
+            f"The fit did not converge: it {reason} with a scaled gradient of "
+            f"{solution.gradient:.1g}. {remedy}"
+        )
+    if solution.at_best == 1 and plan.starts > 1:
+        yield (
+            f"Only one of {len(solution.finished)} finished starts reached the best value, so a "
+            f"better one may exist. Refit with more starts, such as starts={5 * plan.starts}."
+        )
+
+
+def _integration(plan: Plan, solution: Solution) -> Iterator[str]:
+    promised = tolerance(solution.log_likelihood)
+    if solution.quadrature_error > promised:
+        cause, remedy = "The node budget is used up", "Fewer factors would need fewer nodes."
+        if plan.points is not None:
+            cause, remedy = f"quadrature={plan.points} is coarse", "Use quadrature='auto'."
+        yield (
+            f"{cause}: the log-likelihood is only known to within about "
+            f"{solution.quadrature_error:.2g}. Do not rely on smaller differences. {remedy}"
+        )
+    if solution.working_error > max(promised, 1e-4 * abs(solution.log_likelihood), 1):
+        yield (
+            "The node budget is used up: the estimates were optimised on nodes that err by about "
+            f"{solution.working_error:.2g} in log-likelihood, so they may lie off the true "
+            "optimum. Use fewer factors, or leave out the steepest items."
+        )
+
+
+def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str]) -> Iterator[str]:
+    params, link = solution.params, plan.structure.link
+    slopes = steepness(params, link)
+    if plan.structure.covariance == "zero":
+        logits = LINKS[link] * np.abs(params.intercepts[:, None] + weighted_loadings(params))
+        running = list(np.flatnonzero(logits.max(1) > _STEEP)) if plan.prior is None else []
+    else:
+        running = [
+            j
+            for j in np.flatnonzero(slopes > _STEEP)
+            if slopes[j] > RUNAWAY or _might_be_a_step(plan.structure, sample, solution, j)
+        ]
+    if running:
+        listed = ", ".join(f"{names[j]} ({slopes[j] / LINKS[link]:.1f})" for j in running)
+        remedy = "Use the default prior" if plan.prior is None else "Check for near-copies of items"
+        yield (
+            f"Loadings run away for {listed}: the data fit about as well with infinite ones, so "
+            f"their size means little. {remedy}, or use fewer factors or components."
+        )
+
+
+def _might_be_a_step(structure: Structure, sample: Sample, solution: Solution, item: int) -> bool:
+    """Whether making the item twice as steep costs less than 2 in log-likelihood."""
+    params, rule = solution.params, rule_of_size(structure.factors, solution.scoring_nodes)
+    scale = 1.0 + (np.arange(structure.items) == item)
+    steeper = Params(params.intercepts * scale, params.loadings * scale[:, None], *params[2:])
+    before, after = (
+        sample.counts @ posterior(model, sample.patterns, rule, structure.link).log_probabilities
+        for model in (params, steeper)
+    )
+    return bool(before - after < 2)
+
+
+def _components(plan: Plan, params: Params, n: float) -> Iterator[str]:
+    structure = plan.structure
+    with_prior = "the default prior, or " if plan.prior is None else ""
+    smallest = np.linalg.eigvalsh(params.covariances)[:, 0]
+    if structure.components == 1:
+        if smallest[0] < 10 * _COLLAPSED:
+            yield "The factors are almost perfectly correlated. Use fewer factors."
+        return
+    for i, weight in enumerate(params.weights):
+        if weight * n < _FEW_PEOPLE:
+            yield (
+                f"Component {i} is nearly empty: it holds about {weight * n:.1f} people. "
+                "Use fewer components."
+            )
+        elif structure.n_roots and smallest[i] < _COLLAPSED:
+            yield (
+                f"Component {i} has collapsed: its variance in one direction is "
+                f"{max(smallest[i], 0):.1g}. Use {with_prior}covariance='equal' or 'zero'."
+            )
+    for i, j in itertools.combinations(range(structure.components), 2):
+        if max(np.abs(field[i] - field[j]).max() for field in params[3:]) < 0.05:
+            yield f"Components {i} and {j} are practically the same. Use fewer components."

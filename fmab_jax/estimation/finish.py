@@ -1,0 +1,173 @@
+"""The quasi-Newton finish: damped BFGS on many lanes in step.
+
+The devices evaluate the objective; the small BFGS bookkeeping stays in NumPy. That needs no
+compiling, stays in double precision on any device, and lets a finished lane drop out at once.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from fmab_jax.estimation.objective import Objective
+from fmab_jax.progress import Tick, no_tick
+
+# (vectors, owners) -> a positive definite guess at minus the Hessian in each lane
+Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+GRADIENT_TOLERANCE = 1e-4  # on |gradient| / √n, which is about in standard errors
+_MEMORY = 2**27  # bytes for one batch's inverse Hessians
+_RESTART_EVERY = 60
+
+
+class Status(IntEnum):
+    """Why a lane stopped."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    STALLED = 2  # no step along a fresh direction goes up
+    NOT_FINITE = 3
+
+
+class Climb(NamedTuple):
+    """Where each lane ended."""
+
+    vectors: np.ndarray  # (lanes, d)
+    values: np.ndarray  # (lanes,), -inf where not finite
+    gradients: np.ndarray  # (lanes,): the largest |gradient| / √n
+    status: np.ndarray  # (lanes,)
+
+    def at(self, lanes: np.ndarray) -> "Climb":
+        """Only the given lanes."""
+        return Climb(*(field[lanes] for field in self))
+
+
+def joined(climbs: list[Climb]) -> Climb:
+    """The lanes of several climbs, one after another."""
+    return Climb(*map(np.concatenate, zip(*climbs, strict=True)))
+
+
+def maximise(
+    objective: Objective,
+    curvature: Curvature,
+    vectors: np.ndarray,
+    owners: np.ndarray,
+    free: np.ndarray,
+    *,
+    evaluations: int,
+    tolerance: float = GRADIENT_TOLERANCE,
+    tick: Tick = no_tick,
+) -> Climb:
+    """Climb from each vector, moving only its `free` entries, in batches sized to memory.
+
+    No accepted step lowers the objective by more than its rounding error. A lane has converged
+    when its gradient is within `tolerance` and a Newton step would gain next to nothing.
+    """
+    size = max(1, _MEMORY // (8 * vectors.shape[1] ** 2))
+    climbs = []
+    for start in range(0, len(vectors), size):
+        batch = slice(start, start + size)
+        lanes = _Lanes(objective, curvature, vectors[batch], owners[batch], free[batch])
+        climbs.append(lanes.run(evaluations, tolerance, tick))
+    return joined(climbs)
+
+
+class _Lanes:
+    """The BFGS state of one batch."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        curvature: Curvature,
+        vectors: np.ndarray,
+        owners: np.ndarray,
+        free: np.ndarray,
+    ) -> None:
+        self.objective, self.curvature, self.owners, self.free = objective, curvature, owners, free
+        self.x = vectors.copy()
+        self.value, self.gradient = self._evaluate(self.x, np.arange(len(vectors)))
+        self.inverse = np.zeros((*vectors.shape, vectors.shape[1]))
+        self.length = np.ones(len(vectors))  # of the next trial step, as a share of Newton's
+        self.age = np.zeros(len(vectors), dtype=int)  # steps accepted since the last restart
+        self.eps = float(np.finfo(objective.dtype).eps)
+
+    def run(self, evaluations: int, tolerance: float, tick: Tick) -> Climb:
+        scale = np.sqrt(np.maximum(self.objective.sizes[self.owners], 1))
+        tolerances = np.maximum(tolerance, 20 * self.eps * scale)
+        status = np.where(np.isfinite(self.value), Status.ITERATION_LIMIT, Status.NOT_FINITE)
+        live = np.flatnonzero(np.isfinite(self.value))
+        if evaluations:
+            self._restart(live)
+        for remaining in range(evaluations, -1, -1):
+            gradient = self.gradient[live]
+            direction = np.einsum("lij,lj->li", self.inverse[live], gradient)
+            small = np.abs(gradient).max(1) <= tolerances[live] * scale[live]
+            spent = (gradient * direction).sum(1) <= 1000 * tolerances[live] ** 2
+            status[live[small & spent]] = Status.CONVERGED
+            stuck = (self.length[live] < 1e-9) & (self.age[live] == 0)
+            status[live[stuck]] = np.where(small[stuck], Status.CONVERGED, Status.STALLED)
+            going = status[live] == Status.ITERATION_LIMIT
+            tick(int((~going).sum()))
+            live = live[going]
+            if not remaining or not len(live):
+                break
+            self._step(live, direction[going])
+            age = self.age[live]
+            self._restart(live[(age >= _RESTART_EVERY) | ((self.length[live] < 1e-5) & (age > 0))])
+        tick(len(live))
+        return Climb(self.x, self.value, np.abs(self.gradient).max(1) / scale, status)
+
+    def _evaluate(self, vectors: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = self.objective(vectors, self.owners[lanes])
+        finite = np.isfinite(value) & np.isfinite(gradient).all(1)
+        moving = finite[:, None] & self.free[lanes]
+        return np.where(finite, value, -np.inf), np.where(moving, gradient, 0)
+
+    def _restart(self, lanes: np.ndarray) -> None:
+        if not len(lanes):
+            return
+        free = self.free[lanes]
+        both = free[:, :, None] & free[:, None, :]
+        matrices = self.curvature(self.x[lanes], self.owners[lanes])
+        usable = both & np.isfinite(matrices).all((1, 2), keepdims=True)
+        self.inverse[lanes] = both * np.linalg.inv(
+            np.where(usable, matrices, np.eye(free.shape[1]))
+        )
+        self.length[lanes], self.age[lanes] = 1, 0
+
+    def _step(self, lanes: np.ndarray, direction: np.ndarray) -> None:
+        """Try one step in each lane: keep it and learn from it, or shorten the next."""
+        x, value, gradient = self.x[lanes], self.value[lanes], self.gradient[lanes]
+        reach = (np.abs(direction) / (1 + 0.25 * np.abs(x))).max(1)
+        length = np.minimum(self.length[lanes], 1 / np.maximum(reach, 1e-30))
+        step = length[:, None] * direction
+        new_value, new_gradient = self._evaluate(x + step, lanes)
+        slope, new_slope = (gradient * step).sum(1), (new_gradient * step).sum(1)
+
+        # Near the top, values differ by less than their rounding error, and the slope decides.
+        gain, noise = new_value - value, 8 * self.eps * (1 + np.abs(value))
+        good = np.where(np.abs(gain) > noise, gain > 1e-4 * slope, new_slope > -0.9 * slope)
+        good &= slope > 0
+        shortfall = np.maximum(slope - gain, 1e-300)
+        shorter = length * np.clip(0.5 * slope / shortfall, 0.1, 0.5)
+        self.length[lanes] = np.where(good, 1, shorter)
+
+        kept = lanes[good]
+        self.x[kept] += step[good]
+        self.value[kept], self.gradient[kept] = new_value[good], new_gradient[good]
+        self.age[kept] += 1
+        expected = length[:, None] * gradient
+        self._learn(kept, step[good], (gradient - new_gradient)[good], expected[good])
+
+    def _learn(
+        self, lanes: np.ndarray, step: np.ndarray, change: np.ndarray, expected: np.ndarray
+    ) -> None:
+        """The BFGS update, with Powell's damping where the objective is not concave."""
+        seen, assumed = (step * change).sum(1), (step * expected).sum(1)
+        share = (0.8 * assumed / np.maximum(assumed - seen, 0.8 * assumed))[:, None]
+        change = share * change + (1 - share) * expected
+        scaled = step / (step * change).sum(1, keepdims=True)
+        moved = np.einsum("lij,lj->li", self.inverse[lanes], change)
+        half = 0.5 * (step + (change * moved).sum(1, keepdims=True) * scaled) - moved
+        self.inverse[lanes] += np.stack([half, scaled], 2) @ np.stack([scaled, half], 1)

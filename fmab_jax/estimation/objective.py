@@ -1,0 +1,174 @@
+"""The log-posterior of many parameter vectors at once, each on its own sample.
+
+Starts, resamples and simulation replicates are all such lanes, and all go through here.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fmab_jax.core import bernoulli
+from fmab_jax.core.likelihood import Blocks, in_blocks, score_products, total_log_likelihood
+from fmab_jax.core.params import Array
+from fmab_jax.core.precision import float_type
+from fmab_jax.core.prior import Penalty, log_prior
+from fmab_jax.core.quadrature import Rule
+from fmab_jax.core.structure import Structure
+from fmab_jax.estimation.devices import lane_width, map_lanes, share
+from fmab_jax.estimation.gem import gem_step
+
+
+class Sample(NamedTuple):
+    """Distinct answer patterns (1 yes, 0 no, -1 missing) and the weight of each."""
+
+    patterns: np.ndarray  # (m, p)
+    counts: np.ndarray  # (m,)
+
+
+def sample_of(data: Any) -> Sample:
+    """The patterns of a `Data` that carry weight."""
+    used = data.counts > 0
+    if used.all():
+        return Sample(data.patterns, data.counts)
+    return Sample(data.patterns[used], data.counts[used])
+
+
+class Constants(NamedTuple):
+    """What is the same in every lane."""
+
+    used: Array  # blocks that hold data
+    rule: Rule
+    penalty: Penalty
+
+
+def log_posterior(
+    structure: Structure, vector: Array, design: Array, counts: Array, constants: Constants
+) -> Array:
+    """Log-likelihood plus log-prior, in one lane."""
+    model, blocks = structure.unpack(vector), Blocks(design, counts, constants.used)
+    fit = total_log_likelihood(model, blocks, constants.rule, structure.link)
+    return fit + log_prior(model, constants.penalty, structure)
+
+
+def value_and_gradient(structure: Structure, vector: Array, *data: Any) -> tuple[Array, Array]:
+    """The kernel of the finish and of the bootstrap."""
+    return jax.value_and_grad(log_posterior, 1)(structure, vector, *data)
+
+
+def hessian_product(structure: Structure, vector: Array, along: Array, *data: Any) -> tuple[Array]:
+    """The exact Hessian of `log_posterior` times a vector."""
+    return (jax.jvp(lambda x: value_and_gradient(structure, x, *data)[1], (vector,), (along,))[1],)
+
+
+def outer_scores(
+    structure: Structure, vector: Array, design: Array, counts: Array, constants: Constants
+) -> tuple[Array]:
+    """`score_products`, in one lane."""
+    blocks = Blocks(design, counts, constants.used)
+    return (score_products(structure.unpack, vector, blocks, constants.rule, structure.link),)
+
+
+def gem_iterations(
+    structure: Structure,
+    vector: Array,
+    free: Array,
+    iterations: Array,
+    design: Array,
+    counts: Array,
+    constants: Constants,
+) -> tuple[Array]:
+    """The kernel of GEM: `iterations` steps, in one lane."""
+    shared = Blocks(design, counts, constants.used), constants.rule, constants.penalty, structure
+    params = jax.lax.fori_loop(
+        0, iterations, lambda _, params: gem_step(params, free, *shared), structure.params(vector)
+    )
+    return (structure.pack(params),)
+
+
+class Objective:
+    """Samples and a rule, laid out on the devices for about `lanes` lanes.
+
+    Each method takes the lanes' vectors (lanes, d) and their `owners`: each one's sample.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        samples: Sequence[Sample],
+        rule: Rule,
+        penalty: Penalty,
+        *,
+        lanes: int,
+        precision: str,
+    ) -> None:
+        self.structure, self.precision = structure, precision
+        self.dtype = float_type(precision)
+        self.sizes = np.array([sample.counts.sum() for sample in samples])
+        longest = max(len(sample.counts) for sample in samples)
+        nodes = len(rule.nodes) * structure.components
+        capacity = max(1024, 1 << (longest - 1).bit_length())
+        rows = 64 if capacity == 1024 else 256 if capacity <= 8192 else 1024
+        rows = min(rows, max(32, 2 ** int(np.log2(max(2**20 // nodes, 1)))))
+        self.width = lane_width(nodes * max(capacity // 4, rows), lanes)
+
+        gaps = any(sample.patterns.min() < 0 for sample in samples)
+        self._same = all(s.patterns is samples[0].patterns for s in samples), len(samples) == 1
+        designs = [
+            in_blocks(bernoulli.design(sample.patterns, gaps=gaps), rows, capacity)
+            for sample in (samples[:1] if self._same[0] else samples)
+        ]
+        counts = [in_blocks(s.counts.astype(self.dtype), rows, capacity) for s in samples]
+        self._tables = [
+            share(tables[0], precision) if same else np.stack(tables)
+            for tables, same in zip((designs, counts), self._same, strict=True)
+        ]
+        numbers = jax.tree.map(lambda x: np.asarray(x, self.dtype), (rule, penalty))
+        self._constants = share(Constants(np.int32(-(-longest // rows)), *numbers), precision)
+
+    def __call__(self, vectors: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The log-posteriors (lanes,) and their gradients (lanes, d)."""
+        return self._run(value_and_gradient, owners, [vectors])
+
+    def information(self, vectors: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """Each lane's sum of outer products of scores, (lanes, d, d)."""
+        return self._run(outer_scores, owners, [vectors])[0]
+
+    def hessian(self, vector: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The Hessian at one vector on the first sample, times each row of `directions`."""
+        vectors = np.broadcast_to(vector, directions.shape)
+        return self._run(hessian_product, np.zeros(len(vectors), int), [vectors, directions])[0]
+
+    def gem(
+        self, vectors: np.ndarray, owners: np.ndarray, free: np.ndarray, iterations: int
+    ) -> np.ndarray:
+        """The vectors after GEM `iterations`; a lane that breaks down keeps its start."""
+        count = share(np.int32(iterations), self.precision)
+        (moved,) = self._run(gem_iterations, owners, [vectors, free], count)
+        return np.where(np.isfinite(moved).all(1, keepdims=True), moved, vectors)
+
+    def arguments(self, owners: np.ndarray, own: Sequence[np.ndarray], *shared: Any) -> list[Any]:
+        """A kernel's arguments, as `map_lanes` takes them."""
+        lanes = np.arange(len(owners))
+        return [
+            *((np.asarray(array, self.dtype), lanes) for array in own),
+            *((value, None) for value in shared),
+            *(
+                (t, None if same else owners)
+                for t, same in zip(self._tables, self._same, strict=True)
+            ),
+            (self._constants, None),
+        ]
+
+    def _run(
+        self,
+        kernel: Callable[..., Any],
+        owners: np.ndarray,
+        own: Sequence[np.ndarray],
+        *shared: Any,
+    ) -> tuple[np.ndarray, ...]:
+        arguments = self.arguments(owners, own, *shared)
+        return map_lanes(
+            kernel, self.structure, arguments, width=self.width, precision=self.precision
+        )

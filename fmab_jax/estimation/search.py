@@ -1,0 +1,189 @@
+"""Multi-start on coarse nodes: fit one component, screen many starts, finish the best."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fmab_jax.core.params import Params, standardized, triangular
+from fmab_jax.core.prior import DEFAULT_PRIOR, Prior, penalty_of
+from fmab_jax.core.quadrature import Rule, rule_of_size, select_rule
+from fmab_jax.core.structure import Structure, triangular_pattern
+from fmab_jax.estimation import starts as starting
+from fmab_jax.estimation.finish import Climb, Curvature, maximise
+from fmab_jax.estimation.objective import Objective, Sample
+from fmab_jax.progress import Tick
+
+_BASE_ITERATIONS = 12
+_GEM_ITERATIONS = 8
+_SCREEN_EVALUATIONS = 15
+_FINISH_EVALUATIONS = 150
+_SUBSAMPLE_FROM = 8192  # distinct patterns
+
+
+class Plan(NamedTuple):
+    """A checked request for a fit."""
+
+    structure: Structure
+    free_loadings: np.ndarray | None
+    prior: Prior | None
+    points: int | None  # Gauss-Hermite points per factor; None lets the fit choose
+    method: str
+    precision: str
+    starts: int
+    seed: int
+
+    @property
+    def finalists(self) -> int:
+        """How many starts are run to the end."""
+        return min(self.starts, max(8, self.starts // 10))
+
+    def rule(self, size: int) -> Rule:
+        """The rule that the user fixed, or else ours of `size` nodes."""
+        return select_rule(
+            self.structure.factors, self.points, size if self.structure.n_roots else 1
+        )
+
+    def pinned(self, params: Params, like: Params | None = None) -> tuple[Params, np.ndarray]:
+        """`params` standardised and with their rotation fixed, and the loadings left free.
+
+        A rule that the user fixed gives slightly different values in different rotations, so it
+        is used in the rotation that will be reported.
+        """
+        p, q = self.structure[:2]
+        params = standardized(params, correlated=self.structure.correlated)
+        if self.free_loadings is not None:
+            return params._replace(
+                loadings=params.loadings * self.free_loadings
+            ), self.free_loadings
+        anchors = np.arange(q) if self.points else starting.anchors_for(params.loadings)
+        return triangular(params, anchors), triangular_pattern(p, anchors)
+
+    def lanes(self, models: Sequence[Params]) -> tuple[np.ndarray, np.ndarray]:
+        """Models as vectors (lanes, d), and the free loadings (lanes, p, q) of each."""
+        pinned, free = zip(*map(self.pinned, models), strict=True)
+        return np.array([self.structure.pack(params) for params in pinned]), np.array(free)
+
+    def entries(self, free: np.ndarray, *, mixture: bool = True) -> np.ndarray:
+        """The entries of each lane's vector that may move, given its free loadings."""
+        return np.array([self.structure.per_entry(True, own, mixture) for own in free])
+
+
+class Shortlist(NamedTuple):
+    """The finalists of every sample, best first, and a cheap estimate of curvature."""
+
+    climb: Climb
+    owners: np.ndarray
+    free: np.ndarray  # (lanes, p, q)
+    curvature: Curvature
+
+
+def shortlist(
+    plan: Plan, samples: Sequence[Sample], smaller: Sequence[Sequence[Params]], tick: Tick
+) -> Shortlist:
+    """Search each sample from `plan.starts` starts, and from around its `smaller` models."""
+    structure = plan.structure
+    rngs = [np.random.default_rng(plan.seed) for _ in samples]
+    subsamples = [_subsample(sample, rng) for sample, rng in zip(samples, rngs, strict=True)]
+    whole = all(part is sample for part, sample in zip(subsamples, samples, strict=True))
+    objective = Objective(
+        structure,
+        subsamples,
+        _screening_rule(plan),
+        # A subsample may lack the few people who keep an estimate finite.
+        penalty_of(plan.prior if whole else plan.prior or DEFAULT_PRIOR),
+        lanes=plan.starts * len(samples),
+        precision="single",
+    )
+    curvature = score_curvature(objective, objective.sizes)
+
+    models, counts = [], []
+    bases = _one_component(plan, objective, subsamples)
+    for base, sample, nested, rng in zip(bases, subsamples, smaller, rngs, strict=True):
+        own = starting.random_starts(base, sample, structure, plan.starts, rng)
+        own += [start for params in nested for start in starting.grown(params, structure, rng)]
+        models += own
+        counts.append(len(own))
+    owners = np.repeat(np.arange(len(samples)), counts)
+    vectors, free = plan.lanes(models)
+
+    def run(vectors: np.ndarray, evaluations: int) -> Climb:
+        entries = plan.entries(free)
+        if plan.method == "gem":
+            vectors, evaluations = objective.gem(vectors, owners, free, 4 * evaluations), 0
+        return maximise(
+            objective,
+            curvature,
+            vectors,
+            owners,
+            entries,
+            evaluations=evaluations,
+            tolerance=1e-3,
+            tick=tick,
+        )
+
+    vectors = objective.gem(vectors, owners, free, _GEM_ITERATIONS)
+    if len(owners) > plan.finalists * len(samples):
+        screened = run(vectors, _SCREEN_EVALUATIONS)
+        best = _best_of_each(screened.values, owners, plan.finalists)
+        vectors, owners, free = screened.vectors[best], owners[best], free[best]
+    finished = run(vectors, _FINISH_EVALUATIONS)
+    best = _best_of_each(finished.values, owners, plan.finalists)
+    sizes = np.array([sample.counts.sum() for sample in samples])
+    return Shortlist(finished.at(best), owners[best], free[best], score_curvature(objective, sizes))
+
+
+def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
+    """Curvature from outer products of scores, scaled to samples of the given `sizes`.
+
+    A ridge stands in for the prior, and covers the directions in which the objective is flat.
+    """
+
+    def curvature(vectors: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        scale = (sizes / objective.sizes)[owners, None, None]
+        matrices = objective.information(vectors, owners) * scale
+        ridge = objective.structure.per_entry(0.1, 0.1, 2.0) / (1 + vectors**2 / 16)
+        ridge += 1e-5 * np.diagonal(matrices, axis1=1, axis2=2)
+        return matrices + ridge[:, None] * np.eye(vectors.shape[1])
+
+    return curvature
+
+
+def _screening_rule(plan: Plan) -> Rule:
+    q = plan.structure.factors
+    size = {1: 32, 2: 64, 3: 256}.get(q, 512)
+    rule = plan.rule(size)
+    return rule if len(rule.nodes) <= 4 * size else rule_of_size(q, size)
+
+
+def _subsample(sample: Sample, rng: np.random.Generator) -> Sample:
+    """A random part of a large sample: enough to tell good starts from bad."""
+    distinct = len(sample.counts)
+    if distinct <= _SUBSAMPLE_FROM:
+        return sample
+    size = _SUBSAMPLE_FROM // 2 if distinct <= 16 * _SUBSAMPLE_FROM else 2 * _SUBSAMPLE_FROM
+    counts = rng.multinomial(size, sample.counts / sample.counts.sum())
+    return Sample(sample.patterns[counts > 0], counts[counts > 0].astype(float))
+
+
+def _one_component(plan: Plan, objective: Objective, samples: Sequence[Sample]) -> list[Params]:
+    """The latent trait model of each sample.
+
+    It is fitted as k identical components, which GEM keeps identical, so that it needs no
+    program of its own. Latent classes have no such model, and keep the rough one.
+    """
+    structure = plan.structure
+    rough = [starting.spectral(sample, structure, plan.free_loadings) for sample in samples]
+    if structure.covariance == "zero":
+        return rough
+    vectors, free = plan.lanes([starting.duplicated(r, structure.components) for r in rough])
+    vectors = objective.gem(vectors, np.arange(len(samples)), free, _BASE_ITERATIONS)
+    fitted = [standardized(structure.params(v), correlated=structure.correlated) for v in vectors]
+    return [Params(*f[:2], np.ones(1), f.means[:1], f.covariances[:1]) for f in fitted]
+
+
+def _best_of_each(values: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
+    """The `count` best lanes of each sample, by sample and then best first."""
+    order = np.lexsort((-values, owners))
+    rank = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+    return order[rank < count]

@@ -1,0 +1,1 @@
+"""Uncertainty and interpretation: standard errors, bootstrap, MCMC, rotation, three-step."""

@@ -1,0 +1,31 @@
+"""Checks of the plain options that many functions share."""
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+from fmab_jax.errors import ModelError
+
+
+def whole_number(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
+    """`value` as an int, if it is a whole number within the limits."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise ModelError(
+            f"{name}={value} is past the limit of {most:,}, which guards time and memory."
+        )
+    return int(value)
+
+
+def choice(name: str, value: object, allowed: Iterable[str]) -> str:
+    """`value`, if it is one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return value
+
+
+def proportion(name: str, value: object) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ModelError(f"{name} must lie between 0 and 1; got {value!r}.")
+    return float(value)

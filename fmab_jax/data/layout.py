@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fmab_jax.data.table import Column, Notes, Table, default_names
-from fmab_jax.data.values import ANSWERS, clean_text, counted, is_number, option, token
+from fmab_jax.data.values import ANSWERS, WORDS, clean_text, counted, is_number, option, token
 from fmab_jax.errors import DataError
 
 HEAD_ROWS = 300  # how many rows are looked at to find the header
@@ -69,7 +69,7 @@ class Head:
     def _kinds(self, i: int) -> tuple[int, int]:
         """How many of the row's telling cells are answers, and how many could be names."""
         cells = {j: value for j, value in self.cells[i].items() if j in self._telling}
-        rare = [v for j, v in cells.items() if v not in ANSWERS and self.tallies[j][v] == 1]
+        rare = [v for j, v in cells.items() if self._is_out_of_place(j, v)]
         numbers = [float(value) for value in cells.values() if is_number(value)]
         rising = len(numbers) >= 3 and all(a < b for a, b in pairwise(numbers))
         if len(set(cells.values())) == len(cells) and self.answer_columns:
@@ -78,6 +78,12 @@ class Head:
                 return 0, len(cells)
         names = sum(not is_number(value) for value in rare)
         return len(cells) - names, names
+
+    def _is_out_of_place(self, j: int, value: str) -> bool:
+        """Seen once in its column, and no answer; or a word such as "n" above numbers."""
+        tally = self.tallies[j]
+        lone_word = value in WORDS and len(tally) > 2 and len(tally.keys() & WORDS) == 1
+        return tally[value] == 1 and (value not in ANSWERS or lone_word)
 
     def is_names(self, i: int) -> bool:
         answers, names = self._kinds(i)
@@ -103,10 +109,11 @@ class Head:
                 candidates.append(i)
             elif self.is_data(i):
                 break
-        return max(candidates, key=self._named_cells, default=None)
+        return max(candidates, key=self._merit, default=None)
 
-    def _named_cells(self, i: int) -> int:
-        return len({value for j, value in self.cells[i].items() if j in self._telling})
+    def _merit(self, i: int) -> tuple[int, bool]:
+        names = {value for j, value in self.cells[i].items() if j in self._telling}
+        return len(names), i + 1 < len(self.rows) and not self.is_blank(i + 1)
 
 
 def find_header(

@@ -22,7 +22,7 @@ _BACKGROUND = re.compile(
     r"(is )?(sex|gender|female|male|woman|geschlecht|sexe|sexo|g[eé]nero|age|age ?group|year|"
     r"educ?|education|race|ethnicity|hispanic|region|country|language|school|grade|site|cohort|"
     r"wave|group|grp|arm|condition|treat|treated|treatment|cluster|stratum|class|form|booklet|"
-    r"children|kids|income|name|date|comments?|notes?|consent|finished|total|sum|score|"
+    r"children|kids|income|name|date|comments?|notes?|remarks?|consent|finished|total|sum|score|"
     r"(total|sum) ?score)|\w+ id"
 )
 

@@ -99,7 +99,7 @@ def _merit(text: str, separator: str) -> tuple[int, int]:
     cells = Counter(chain.from_iterable(even))
     values = ((token(cell), n) for cell, n in cells.items())
     bare = sum(n for value, n in values if value is None or value in ANSWERS or is_number(value))
-    return bare, len(even)
+    return bare, 0 if separator == " " and "\t" in text[:4096] else len(even)
 
 
 def _usual_width(rows: list[list[str]]) -> int:

@@ -161,6 +161,8 @@ class Codebook:
             return DataError(f"{start}, and not the {shown(yes or '')} that {option('yes')} names.")
         if not strays or (len(seen) <= 2 and len(strays) == len(seen)):
             return DataError(f"{start}. Say which means yes with {option('yes')}. {leave_out}")
+        if len(strays) > 6 and 2 * len(strays) > sum(column.tally[v] for v in seen & expected):
+            return DataError(f"{start}, which are not yes/no answers. {leave_out}")
         label = f" ({column.labels[strays[0]]!r})" if strays[0] in column.labels else ""
         two = f"If these are its two answers, give {option('yes')}. " if len(seen) == 2 else ""
         return DataError(

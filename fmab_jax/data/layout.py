@@ -91,7 +91,8 @@ class Head:
 
     def is_data(self, i: int) -> bool:
         answers, names = self._kinds(i)
-        return answers >= max(names, 1) and len(self.cells[i]) >= min(3, self._width)
+        usual = any(v in ANSWERS or self.tallies[j][v] > 1 for j, v in self.cells[i].items())
+        return usual and answers >= max(names, 1) and len(self.cells[i]) >= min(3, self._width)
 
     def is_caption(self, i: int) -> bool:
         """Text but no answer where the answers stand: a title, units or the questions' wording."""
@@ -155,9 +156,13 @@ def _is_subheading(head: Head, i: int) -> bool:
 
 
 def _start_without_header(head: Head, asked: bool | int | None, notes: Notes) -> int:
+    """Titles are lone texts, or lines that start with text and end at a blank line."""
+    gap = next((i for i in range(min(len(head.rows), 20) - 1) if head.is_blank(i)), 0)
     start = 0
     for i in range(len(head.rows)):
-        title = len(head.cells[i]) == 1 and head.is_caption(i)
+        first = head.cells[i].get(0, "0")
+        in_block = i < gap and first not in ANSWERS and not is_number(first) and not head.is_data(i)
+        title = in_block or (len(head.cells[i]) == 1 and head.is_caption(i))
         if not title and not head.is_blank(i):
             break
         start = i + 1 if title else start
@@ -174,8 +179,6 @@ def _start_without_header(head: Head, asked: bool | int | None, notes: Notes) ->
 def trimmed(columns: list[Column], names: list[str] | None, notes: Notes) -> Table:
     """The table with its names, less unnamed empty columns and what stands under the data."""
     if names is None:
-        used = [j for j, column in enumerate(columns) if not _is_void(column)] or [0]
-        columns = columns[: used[-1] + 1]
         for column, name in zip(columns, default_names(len(columns)), strict=True):
             column.name = name
     else:

@@ -147,6 +147,8 @@ def _named(table: Table, coding: Coding, notes: Notes, aside: Sequence[Column | 
     columns = [column for column in table.columns if column not in aside]
     if not table.named and _layout(len(columns), coding) is None:
         columns = table.columns
+        if not table.bare and not columns[-1].tally and _layout(len(columns), coding) is None:
+            columns = columns[:-1]  # a separator at the end of each line
     names = _by_position([column.name for column in columns], table.named, coding, notes)
     if not table.named:
         for column in table.columns:

@@ -14,6 +14,7 @@ from fmab_jax.data.dataset import Data, assemble, revised
 from fmab_jax.data.files import from_file, is_file
 from fmab_jax.data.layout import FileOptions
 from fmab_jax.data.long_form import long_columns, widen
+from fmab_jax.data.names import is_background_name
 from fmab_jax.data.roles import choose_items, find_id, looks_like_weights
 from fmab_jax.data.sources import from_memory
 from fmab_jax.data.table import Column, Notes, Table, check_size, locate, repeated_name
@@ -212,7 +213,9 @@ def _check_count_table(data: Data) -> Data:
         return data
     notes = Notes(data.notes)
     for name, values in data.background.items():
-        if values.dtype.kind in "iuf" and ((values >= 0) & (values % 1 == 0)).all():
+        if is_background_name(str(name)) or values.dtype.kind not in "iuf":
+            continue
+        if ((values >= 0) & (values % 1 == 0)).all():
             notes.warn(
                 f"No pattern of answers occurs twice, so {name!r} may hold counts, but it was not "
                 f"used. {_weights_advice(str(name))}"

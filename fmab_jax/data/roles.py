@@ -60,6 +60,7 @@ def choose_items(
         and (
             is_background_name(column.name)
             or (is_weight_name(column.name) and book.seen(column) == {"1"})
+            or looks_like_weights(column, book)
         )
     ]
     items = {c: coding for c, coding in codings.items() if coding and c not in by_name}
@@ -100,7 +101,7 @@ def _is_spoilt_item(column: Column, book: Codebook, stems: Counter[str | None]) 
     known = seen & (pair | WORDS | {book.yes, book.partner})
     if column in book.own_yes or (book.is_labelled(column) and len(seen) <= 6):
         return True
-    if not known:
+    if not known or (known == {"f"} and "m" in seen):  # F for female, not for false
         return False
     strays = seen - known
     share = sum(column.tally[value] for value in known) / len(column.codes)

@@ -43,7 +43,7 @@ def from_text(text: str, options: FileOptions, notes: Notes) -> Table:
     width = _usual_width(body)
     if names is not None:
         if width == len(names) + 1 and any("".join(c[len(names) :]).strip() for c in body):
-            names = _with_row_names(names, body)
+            names = _with_row_names(names, body, adjacent=bool(rows[start]))
         while len(names) > width and not names[-1]:
             names.pop()
         width = len(names)
@@ -55,10 +55,10 @@ def from_text(text: str, options: FileOptions, notes: Notes) -> Table:
     return trimmed(columns, names, notes)
 
 
-def _with_row_names(names: list[str], body: list[list[str]]) -> list[str]:
+def _with_row_names(names: list[str], body: list[list[str]], *, adjacent: bool) -> list[str]:
     """R's write.table gives the rows' names no heading. They differ, as answers do not."""
     from_r = len({cells[0] for cells in body}) == len(body) and not is_id_name(names[0])
-    if not from_r:
+    if not (from_r and adjacent):
         raise DataError(
             f"The header has {len(names)} names but the rows have {len(names) + 1} cells. Name "
             f"every column, or check {option('separator')}; a decimal comma needs quotes."
@@ -99,7 +99,7 @@ def _merit(text: str, separator: str) -> tuple[int, int]:
     cells = Counter(chain.from_iterable(even))
     values = ((token(cell), n) for cell, n in cells.items())
     bare = sum(n for value, n in values if value is None or value in ANSWERS or is_number(value))
-    return bare, 0 if separator == " " and "\t" in text[:4096] else len(even)
+    return bare // 2 if separator == " " else bare, len(even)  # blanks also split tabs and titles
 
 
 def _usual_width(rows: list[list[str]]) -> int:

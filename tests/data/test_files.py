@@ -63,10 +63,22 @@ def test_ordinary_text_files(tmp_path, name):
 
 @pytest.mark.parametrize(
     "content",
-    [BODY, ["A title", *BODY], lines("  ", gap="*")[1:], lines("", gap=".")[1:]],
+    [
+        BODY,
+        ["A title", *BODY],
+        ["Exported: 1 May, 2024", "Rows: 9", "", *BODY],
+        lines("  ", gap="*")[1:],
+        lines("", gap=".")[1:],
+    ],
 )
 def test_no_header(tmp_path, content):
     assert_clean(read(saved(tmp_path, content, "a.dat")), ["item1", "item2", "item3", "item4"])
+
+
+def test_empty_last_column_without_header():
+    coding = read(frame()).coding
+    assert rows(read_like(io.StringIO("1,0,1,\n"), coding)) == [[1, 0, 1, -1]]
+    assert rows(read_like(io.StringIO("1,0,1,0,\n"), coding)) == [[1, 0, 1, 0]]
 
 
 def test_mplus_file_with_ids_and_missing_codes(tmp_path):

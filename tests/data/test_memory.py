@@ -140,7 +140,7 @@ def test_an_item_with_stray_codes_is_not_mistaken_for_background(values):
 
 
 def test_background_is_reported_and_kept():
-    source = frame(age=range(20, 29), sex=[0, 1, 1] * 3, town=list("abc") * 3)
+    source = frame(age=range(20, 29), sex=[0, 1, 1] * 3, town=list("MFF") * 3)
     with pytest.warns(FmabWarning) as caught:
         data = read(source)
     assert_clean(data)
@@ -185,6 +185,7 @@ def test_items_by_position_and_on_data():
         (frame().iloc[:0], {}, "no rows"),
         (read(FLOATS), {"missing": 9}, "already read"),
         (np.c_[FLOATS, np.arange(9) + 20], {}, "item5"),
+        (np.linspace(0, 1, 40).reshape(20, 2), {}, "not yes/no answers"),
         (np.zeros((2, 2, 2)), {}, "rows × items"),
         (np.array([[0, 1], [256, 0], [1, 1]]), {}, "256"),
         (np.array([[0, 1], [-128, 0], [1, 1]], np.int8), {}, "-128"),
@@ -225,7 +226,8 @@ def test_patterns_against_numpy(n_items):
 def test_an_array_needs_no_pandas():
     code = (
         "import sys, numpy as np; from fmab_jax.data import *\n"
-        "d = prepare_for_fit(read(np.eye(3), weights=[1, 2, .5])); read_like([1, 0, None], d.coding)\n"
+        "d = prepare_for_fit(read(np.eye(3), weights=[1, 2, .5]))\n"
+        "read_like([1, 0, None], d.coding)\n"
         "assert not {'pandas', 'pyarrow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -101,6 +101,8 @@ def test_undeclared_weights_are_not_ignored(name):
 def test_counts_of_one_and_two_are_not_an_item():
     with pytest.raises(DataError, match="--weights count"):
         read(frame(2, 1, count=[1, 2, 2] * 3))
+    with pytest.warns(FmabWarning, match="Left out.*'count'"):
+        assert read(frame(count=[1, 2, 2] * 3), weights=[1, 2, 2] * 3).item_names == tuple(NAMES)
     assert "weight" in read(frame().set_axis(["sleep", "mood", "weight", "n"], axis=1)).item_names
 
 

@@ -1,0 +1,154 @@
+"""Whether the model fits, how it compares with others, and whether the search found it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from fmab_jax.assessment.residuals import LARGE_RESIDUAL, pair_tables, residuals_of
+from fmab_jax.display import plural
+from fmab_jax.errors import ModelError
+from fmab_jax.estimation.result import Fit, data_of, structure_of
+from fmab_jax.options import choice
+from fmab_jax.reporting.plots import style
+from fmab_jax.reporting.plots.labels import item_labels, name_ticks
+
+_BANDS = (0.0, 1.0, LARGE_RESIDUAL, 10.0, 30.0, 100.0)
+_SHADES = ("#EEF1F4", "#CFD8E0", "#FEC44F", "#EC7014", "#993404", "#3D1402")  # light to dark
+_CRITERIA: dict[str, Any] = {
+    "aic": "-",
+    "bic": "--",
+    "sabic": "-.",
+    "caic": ":",
+    "icl": (0, (5, 1, 1, 1, 1, 1)),
+}
+
+
+def residuals(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
+    """For each pair of items, the largest (O − E)²/E of the four cells of their table.
+
+    Values above 4, which suggest misfit, are in warm colours. A pair that nobody answered is blank.
+    """
+    observed, expected = pair_tables(fit, data_of(fit, data))
+    p = len(observed)
+    if p < 2:
+        raise ModelError("Bivariate residuals need at least two items.")
+    hidden = ~np.tri(p, k=-1, dtype=bool) | (observed.sum((2, 3)) == 0)
+    largest = np.ma.masked_array(residuals_of(observed, expected).max((2, 3)), hidden)[1:, :-1]
+    labels = item_labels(fit.item_names, width=32)
+    side = np.clip(0.42 * p if p <= 15 else 0.14 * p, 2.6 if p <= 15 else 5.5, 14) + labels.inches
+    ax = style.axes_for(ax, side + 1.9, side + 0.4)
+    norm = BoundaryNorm([*_BANDS, np.finfo(float).max], len(_SHADES))
+    extent = (-0.5, p - 1.5, p - 0.5, 0.5)
+    colours = ListedColormap(_SHADES)
+    ax.imshow(largest, colours, norm, aspect="auto", interpolation="nearest", extent=extent)
+    name_ticks(ax, "y", labels, range(1, p))
+    slant = {"rotation": 45 if p <= 15 else 90, "rotation_mode": "anchor"}
+    name_ticks(ax, "x", labels, range(p - 1), ha="right", va="center", **slant)
+    ax.spines[:].set_visible(False)
+    if ax.bbox.width / ax.figure.dpi / p >= 0.3:
+        for row, column in np.argwhere(~hidden):
+            value = largest[row - 1, column]
+            text = f"{value:.1f}" if value < 10 else f"{value:.0f}" if value < 1e4 else ">9999"
+            ink = "white" if value >= _BANDS[4] else style.INK
+            ax.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, fill=False, color="white"))
+            ax.text(column, row, text, color=ink, ha="center", va="center", fontsize="x-small")
+    ranges = [f"{low:g} to {high:g}" for low, high in pairwise(_BANDS)]
+    keys = [Patch(color=shade) for shade in _SHADES]
+    style.legend(ax, keys, [*ranges, f"over {_BANDS[-1]:g}"], title="Largest (O − E)²/E")
+    return ax
+
+
+def criteria(
+    selection: Any, *, criterion: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """How far each model's criterion lies above the lowest, against the number of components.
+
+    Args:
+        selection: what `select` returned. Models that could not be fitted leave a gap.
+        criterion: one or more of "aic", "bic", "sabic", "caic" and "icl"; by default the one that
+            made the choice, and beside it BIC, or AIC if BIC made it.
+        ax: where to draw; by default a new figure.
+    """
+    if not all(hasattr(selection, name) for name in ("table", "best", "criterion")):
+        raise ModelError(f"Expected what `select` returns; got {type(selection).__name__}.")
+    if criterion is None:
+        criterion = [selection.criterion, "aic" if selection.criterion == "bic" else "bic"]
+    asked = criterion if isinstance(criterion, list | tuple) and criterion else [criterion]
+    names = [choice("criterion", name, _CRITERIA) for name in asked]
+    table = selection.table.sort_values("components")
+    excess = table[names] - table[names].min()
+    ax = style.axes_for(ax, 7.0, 3.8)
+    handles: list[Artist] = []
+    labels = []
+    for q, rows in table.groupby("factors"):
+        if rows[names].notna().any(axis=None):
+            look = style.series_style(q - 1)
+            for name in names:
+                ax.plot(rows["components"], excess[name][rows.index], ls=_CRITERIA[name], **look)
+            handles.append(Line2D([], [], linestyle="", **look))
+            labels.append(plural(q, "factor"))
+    for name in names:
+        handles.append(Line2D([], [], color=style.INK, linestyle=_CRITERIA[name]))
+        labels.append(f"{name.upper()} (lowest {table[name].min():,.1f})")
+    best = selection.best
+    chosen = (table["factors"] == best.factors) & (table["components"] == best.components)
+    ringed = selection.criterion if selection.criterion in names else names[0]
+    handles += ax.plot([best.components], excess[ringed][chosen], "ko", ms=14, mfc="none")
+    style.legend(ax, handles, [*labels, "Chosen"], handlelength=2.8, labelspacing=0.8)
+    ax.set_xticks(table["components"].unique())
+    ax.set_xlabel("Components")
+    _distance_axis(ax, float(excess.max(axis=None)), "Criterion above its lowest", linear_to=10)
+    return ax
+
+
+def starts(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """How far below the best log-likelihood each finished start ended.
+
+    A best value that only one start reached may be a local maximum.
+    """
+    structure_of(fit)
+    tried, values, at_best = fit.starts
+    if not np.isfinite(values).any():
+        raise ModelError("This model's parameters were given, not fitted, so it has no starts.")
+    below, ranks = values[0] - np.array(values), np.arange(1, len(values) + 1)
+    ax = style.axes_for(ax, 7.0, 3.4)
+    handles, labels = [], []
+    for part, face, words in (
+        (slice(at_best), style.INK, "reached the best"),
+        (slice(at_best, None), "white", "ended elsewhere"),
+    ):
+        if len(ranks[part]):
+            handles += ax.plot(ranks[part], below[part], "o", color=style.INK, mfc=face)
+            labels.append(f"{len(ranks[part])} {words}")
+    style.legend(ax, handles, labels, title=f"Best: {values[0]:,.3f}")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set_xlim(0.5, len(values) + 0.5)
+    ax.set_xlabel(f"Starts run to the end, best first ({len(values):,} of {tried:,} tried)")
+    known = below[np.isfinite(below)]
+    _distance_axis(ax, known.max(), "Log-likelihood below the best", linear_to=1, least=known.min())
+    ax.invert_yaxis()
+    return ax
+
+
+def _distance_axis(
+    ax: Axes, most: float, label: str, *, linear_to: float, least: float = 0.0
+) -> None:
+    """A y axis from the best value, on which large distances do not hide the small ones."""
+    top = max(most, linear_to)
+    if most > 10 * linear_to:
+        ax.set_yscale("symlog", linthresh=linear_to)
+        ax.set_ylim(min(1.2 * least, 0) - 0.15 * linear_to, 1.5 * top)
+        ax.yaxis.set_major_formatter("{x:,.10g}")
+        label += f"\n(log scale past {linear_to:g})"
+    else:
+        ax.set_ylim(min(least, 0) - 0.07 * top, 1.07 * top)
+    ax.set_ylabel(label)
+    ax.grid(axis="y", color=style.GREY, alpha=0.25)

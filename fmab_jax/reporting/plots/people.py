@@ -1,0 +1,184 @@
+"""Where people lie on the factors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse, Patch
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from fmab_jax.core.posterior import Posterior
+from fmab_jax.data import Data
+from fmab_jax.display import factor_names
+from fmab_jax.errors import DataError, ModelError
+from fmab_jax.estimation.result import Fit, data_of
+from fmab_jax.reporting.plots import style
+
+_RADIUS = math.sqrt(-2 * math.log(0.05))  # a bivariate normal has 95 % within this distance
+_MOST_POINTS = 2_500  # past this many patterns, neighbours are drawn as one point
+_CELLS = 60  # along each axis, of the grid that says who is a neighbour
+_LARGEST_AREA, _SMALLEST_AREA, _TOTAL_AREA = 700.0, 6.0, 24_000.0  # square points
+
+
+class _People(NamedTuple):
+    """One row for each answer pattern."""
+
+    scores: np.ndarray  # (m, the factors shown)
+    components: np.ndarray  # (m,)
+    counts: np.ndarray  # (m,)
+
+
+def scores(
+    fit: Fit,
+    data: Any = None,
+    *,
+    factors: str | Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """People's factor scores, coloured by their most probable component.
+
+    Two factors give a point for each answer pattern, with an area that follows its count, and an
+    ellipse that holds 95 % of each component. One factor gives a histogram under the components'
+    densities. Scores are posterior means, so they spread less than the components do.
+
+    Args:
+        fit: a fitted or loaded model.
+        data: the people to show; by default those it was fitted to.
+        factors: one or two names, such as "F2" or ("F1", "F3"); by default the first two.
+        ax: where to draw; by default a new figure.
+    """
+    table = data_of(fit, data)
+    names = factor_names(fit.factors)[:2] if factors is None else factors
+    names = list(names) if isinstance(names, list | tuple) else [str(names)]
+    shown = [style.factor_position(fit, "factors", name) for name in names]
+    if len(shown) not in (1, 2) or len(set(shown)) < len(shown):
+        raise ModelError(f"factors must name one factor, or two different ones; got {factors!r}.")
+    if not table.n:
+        raise DataError("Nobody answered any item, so there are no scores to plot.")
+    return draw_scores(fit, *fit._posterior(table), shown, ax=ax)
+
+
+def draw_scores(
+    fit: Fit, table: Data, posterior: Posterior, shown: list[int], *, ax: Axes | None
+) -> Axes:
+    """`scores` for patterns that are already scored, on the factors in columns `shown`."""
+    names = [factor_names(fit.factors)[r] for r in shown]
+    everyone = posterior.means[:, shown], posterior.memberships.argmax(1), table.counts
+    people = _People(*(field[table.counts > 0] for field in everyone))
+    ax = style.axes_for(ax, 7.5, 4.2 if len(shown) == 1 else 5.4)
+    ax.set_xlabel(f"Score on {names[0]}")
+    if len(shown) == 1:
+        ax.set_ylabel("People")
+        _histogram(ax, fit, people, shown[0])
+    else:
+        ax.set_ylabel(f"Score on {names[1]}")
+        _scatter(ax, fit, people, shown)
+    return ax
+
+
+def _histogram(ax: Axes, fit: Fit, people: _People, factor: int) -> None:
+    means, n = fit.params.means[:, factor], people.counts.sum()
+    deviations = np.sqrt(np.maximum(fit.params.covariances[:, factor, factor], 0))
+    reach = np.concatenate([people.scores[:, 0], means - 3 * deviations, means + 3 * deviations])
+    bins = int(np.clip(math.sqrt(min(n, 10 * len(people.counts))), 20, 60))
+    edges = np.linspace(reach.min() - 0.1, reach.max() + 0.1, bins + 1)
+    step, z = edges[1] - edges[0], np.linspace(edges[0], edges[-1], 600)
+    stack, total = np.zeros(bins), np.zeros(len(z))
+    handles: list[Artist] = []
+    for i, (weight, mean, sd) in enumerate(zip(fit.params.weights, means, deviations, strict=True)):
+        colour, own = style.component_style(i)["color"], people.components == i
+        heights = np.histogram(people.scores[own, 0], edges, weights=people.counts[own])[0]
+        ax.bar(edges[:-1], heights, 0.92 * step, stack, align="edge", color=colour, alpha=0.55)
+        stack = stack + heights
+        handles.append(Patch(color=colour, alpha=0.55))
+        if sd < step / 10:
+            ax.axvline(mean, color=colour, linestyle="--")
+        else:
+            density = np.exp(-0.5 * ((z - mean) / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+            ax.plot(z, n * weight * step * density, color=colour, linewidth=2)
+            total += n * weight * step * density
+    if total.any():
+        ax.plot(z, total, color=style.INK, linewidth=0.9)
+    ax.set_ylim(0, 1.05 * np.clip(total.max(), stack.max(), 2 * stack.max()))
+    ax.yaxis.set_major_formatter("{x:,.10g}")
+    labels = [style.component_label(fit, i) for i in range(fit.components)]
+    points = deviations < step / 10
+    if not points.all():
+        handles.append(Line2D([], [], color=style.INK))
+        labels.append("Model's density")
+    if points.any():
+        handles.append(Line2D([], [], color=style.INK, linestyle="--"))
+        labels.append("Location")
+    style.legend(ax, handles, labels)
+
+
+def _scatter(ax: Axes, fit: Fit, people: _People, shown: list[int]) -> None:
+    people = _merged(people, _CELLS if len(people.counts) > _MOST_POINTS else 10**6)
+    unit = min(_LARGEST_AREA / people.counts.max(), _TOTAL_AREA / people.counts.sum())
+    unit = min(unit, 40 / people.counts.min())
+    handles: list[Artist] = []
+    for i in range(fit.components):
+        colour = style.component_style(i)["color"]  # all are circles, so that areas compare
+        own = np.flatnonzero(people.components == i)
+        own = own[np.argsort(-people.counts[own], kind="stable")]  # small points on top
+        areas = np.maximum(unit * people.counts[own], _SMALLEST_AREA)
+        ax.scatter(*people.scores[own].T, s=areas, color=colour, alpha=0.55, linewidths=0)
+        handles.append(Line2D([], [], linestyle="", marker="o", color=colour))
+        _outline(ax, fit, i, shown)
+    labels = [style.component_label(fit, i) for i in range(fit.components)]
+    located = fit.covariance == "zero"
+    handles.append(Line2D([], [], color=style.INK, ls="" if located else "-", marker="+" * located))
+    labels.append("Location" if located else "95% of a component")
+    for count in _round_counts(people.counts, unit):
+        size = math.sqrt(max(unit * count, _SMALLEST_AREA))
+        handles.append(Line2D([], [], ls="", marker="o", ms=size, mew=0, color=style.GREY))
+        labels.append(f"{count:,.0f} {'person' if count == 1 else 'people'}")
+    style.legend(ax, handles, labels, labelspacing=1.5 if fit.components <= 8 else 0.4)
+    ax.margins(0.1)
+    ax.set_aspect("equal", adjustable="datalim")
+
+
+def _outline(ax: Axes, fit: Fit, component: int, shown: list[int]) -> None:
+    """The component's 95 % ellipse or its location, numbered on the side away from the others."""
+    colour = style.component_style(component)["color"]
+    mean = fit.params.means[component, shown]
+    covariance = fit.params.covariances[component][np.ix_(shown, shown)]
+    away = mean / np.hypot(*mean) if mean.any() else np.array([0.0, 1.0])
+    edge = mean + _RADIUS * covariance @ away / math.sqrt(max(away @ covariance @ away, 1e-12))
+    if fit.covariance == "zero":
+        ax.plot(*mean, marker="+", markersize=10, color=style.INK)
+    else:
+        values, vectors = np.linalg.eigh(covariance)
+        width, height = 2 * _RADIUS * np.sqrt(np.maximum(values, 0))
+        angle = math.degrees(math.atan2(vectors[1, 0], vectors[0, 0]))
+        ellipse = Ellipse(tuple(mean), width, height, angle=angle, fill=False, color=colour)
+        ax.add_patch(ellipse).set(linewidth=1.8, zorder=3)
+    if fit.components > 1:
+        offset = (20 if fit.covariance == "zero" else 9) * away
+        number = ax.annotate(str(component), tuple(edge), tuple(offset), textcoords="offset points")
+        number.set(ha="center", va="center_baseline", weight="bold", color=colour, zorder=4)
+        number.set_path_effects([withStroke(linewidth=3, foreground="white")])
+
+
+def _merged(people: _People, cells: int) -> _People:
+    """One point, at their mean, for all people of one component in one cell of a grid."""
+    low, span = people.scores.min(0), np.ptp(people.scores, axis=0).max() or 1.0
+    cell = np.rint((people.scores - low) / span * cells).astype(np.int64)
+    keys = (people.components * (cells + 1) + cell[:, 0]) * (cells + 1) + cell[:, 1]
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    counts = np.bincount(group, people.counts)
+    sums = np.column_stack([np.bincount(group, people.counts * x) for x in people.scores.T])
+    return _People(sums / counts[:, None], people.components[first], counts)
+
+
+def _round_counts(counts: np.ndarray, unit: float) -> list[float]:
+    """Up to three round numbers of people, for the key to the points' areas."""
+    ticks = np.asarray(MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, counts.max()))
+    largest = max(1.0, ticks[ticks <= counts.max()].max() // 1)
+    smaller = [largest // 5, largest // 20]
+    return [largest, *(c for c in smaller if c >= 1 and unit * c >= _SMALLEST_AREA)]

@@ -1,0 +1,98 @@
+import inspect
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+
+import fmab_jax as fmab
+from fmab_jax import FactorMixture
+from tests.designs import TWO_GROUPS, brute_force
+
+pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.FmabWarning")
+TRUTH = fmab.simulate(TWO_GROUPS, 3000)
+X = pd.DataFrame(TRUTH.responses, [f"person {i}" for i in range(3000)], list("abcdefghij"))
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return FactorMixture(components=2, seed=5).fit(X)
+
+
+def test_the_parameters_are_those_of_fit_and_survive_cloning():
+    options = {k: v.default for k, v in inspect.signature(fmab.fit).parameters.items()}
+    shared = {k: v for k, v in options.items() if k not in ("data", "weights", "progress")}
+    assert FactorMixture().get_params() == shared
+    changes = {"link": "probit", "prior": fmab.Prior(loading_scale=1)}
+    assert clone(FactorMixture(**changes)).get_params() == shared | changes
+
+
+def test_it_gives_what_fit_gives_as_arrays(fitted):
+    fit = fmab.fit(X, components=2, seed=5)
+    for ours, theirs in (
+        (fitted.predict, fit.predict),
+        (fitted.predict_proba, fit.predict_proba),
+        (fitted.transform, fit.scores),
+    ):
+        assert type(ours(X)) is np.ndarray
+        np.testing.assert_array_equal(ours(X[X.columns[::-1]]), theirs())
+    assert fitted.n_features_in_ == 10 and list(fitted.feature_names_in_) == list(X.columns)
+
+
+def test_scores_match_brute_force_with_gaps_and_weights(fitted):
+    rows, weights = X[:40].astype(float), np.linspace(0.1, 3, 40)
+    rows.iloc[::3, 2] = rows.iloc[0] = np.nan
+    expected = np.log(brute_force(fitted.model_.params, rows.to_numpy()))
+    np.testing.assert_allclose(fitted.score_samples(rows), expected, atol=1e-5)
+    assert fitted.score(rows) == pytest.approx(expected[1:].mean(), abs=1e-5)
+    weighted = np.average(expected[1:], weights=weights[1:])
+    assert fitted.score(rows, sample_weight=weights) == pytest.approx(weighted, abs=1e-5)
+
+
+def test_whole_weights_repeat_rows_and_go_by_position(fitted):
+    patterns, counts = np.unique(X, axis=0, return_counts=True)
+    weights = pd.Series(counts, np.arange(len(counts))[::-1])
+    table, model = pd.DataFrame(patterns, columns=X.columns), clone(fitted)
+    components = model.fit_predict(table, sample_weight=weights)
+    np.testing.assert_allclose(model.model_.params.loadings, fitted.model_.params.loadings)
+    np.testing.assert_array_equal(components, fitted.predict(table))
+
+
+def test_a_pickle_scores_alike_and_holds_no_respondent(fitted):
+    saved = pickle.dumps(fitted)
+    assert b"person" not in saved and len(saved) < 5000
+    np.testing.assert_array_equal(pickle.loads(saved).transform(X), fitted.transform(X))
+
+
+def test_a_pipeline_passes_named_scores_on():
+    pipeline = make_pipeline(FactorMixture(), LogisticRegression()).set_output(transform="pandas")
+    assert pipeline.fit(X, TRUTH.components).score(X, TRUTH.components) > 0.88
+    scores = pipeline[0].transform(X)
+    assert list(scores.columns) == ["F1"] and scores.index.equals(X.index)
+
+
+def test_a_grid_search_finds_the_two_groups():
+    search = GridSearchCV(FactorMixture(), {"components": [1, 2]}, cv=2, error_score="raise")
+    assert search.fit(fmab.simulate(TWO_GROUPS, 6000).responses).best_params_ == {"components": 2}
+
+
+def test_mistakes_are_named():
+    with pytest.raises(NotFittedError):
+        FactorMixture().predict(X)
+    with pytest.raises(fmab.ModelError, match="components"):
+        FactorMixture(components=0).fit(X)
+
+
+def test_without_scikit_learn_only_using_it_fails():
+    code = "import sys; sys.modules['sklearn'] = None; from fmab_jax import FactorMixture; "
+    code += "print('imported'); FactorMixture()"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout == "imported\n"
+    assert "ImportError: FactorMixture needs scikit-learn" in result.stderr

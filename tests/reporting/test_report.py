@@ -1,0 +1,164 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fmab_jax as fmab
+from fmab_jax.reporting import analysis, figures, html_report
+from tests.designs import TWO_GROUPS
+
+pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.FmabWarning")
+HOSTILE = [
+    "<script>document.title='hit'</script>",
+    "\"><img src=x onerror=document.title='hit'>",
+    "</table></div><h1>out</h1><!--",
+    "{{ 7 * 191 }} {% raw %}",
+    r"$\notmath^$ &amp;",
+    "満足していますか",
+]
+ONE_FACTOR = {"factors": 1, "components": (1, 2)}
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    names = [*HOSTILE, *"abcd"]
+    frame = pd.DataFrame(fmab.simulate(TWO_GROUPS, 3000).responses, columns=names)
+    frame.insert(0, "who", ["=1+1", *(f"person {i}" for i in range(1, len(frame)))])
+    frame["<b>always</b>"] = 1
+    path = tmp_path_factory.mktemp("private-folder") / "a&b survey.csv"
+    frame.to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def written(survey):
+    with pytest.warns(fmab.FmabWarning, match="always"):
+        options = {"id": "who", "items": [*HOSTILE, *"abcd", "<b>always</b>"], "seed": 3}
+        return fmab.report(survey, survey.with_name("v1.2.html"), **options, **ONE_FACTOR)
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr(figures, "_plan", lambda analysis: ())
+
+
+def text_of(path):
+    """What a reader sees."""
+    source = re.sub(r"<style>.*?</style>", "", path.read_text("utf-8"), flags=re.S)
+    return html.unescape(re.sub(r"<[^>]*>", " ", source))
+
+
+def fail(error):
+    def failing(*args, **options):
+        raise error
+
+    return failing
+
+
+def test_the_three_files_agree_with_each_other_and_with_the_truth(written, survey):
+    assert [file.name for file in written] == ["v1.2.html", "v1.2.model.json", "v1.2.people.csv"]
+    model, people = fmab.load(written.model), pd.read_csv(written.people)
+    assert (model.factors, model.components, model.computation.seed) == (1, 2, 3)
+    np.testing.assert_allclose(people.iloc[:, 1:], model.predictions(survey), atol=1e-12)
+    assert (people["component"] == fmab.simulate(TWO_GROUPS, 3000).components).mean() > 0.88
+    assert people["who"][:2].tolist() == ["'=1+1", "person 1"]
+    text, errors = text_of(written.html), fmab.standard_errors(model, data=survey)
+    assert f"Log-likelihood {model.log_likelihood:.3f}" in text
+    assert re.search(rf"d, F1\s+{model.params.loadings[9, 0]:.3f}\s+{errors[1][9, 0]:.3f}", text)
+
+
+def test_the_page_says_what_was_done_and_gives_nothing_away(written):
+    source, text = written.html.read_text("utf-8"), text_of(written.html)
+    for words in ("a&b survey.csv", "seed 3", f"fmab-jax {fmab.__version__}", "AIC chose", "M2"):
+        assert words in text
+    assert "could not be computed" not in text
+    assert "&lt;b&gt;always" in re.search(r'id="warnings".*?</section>', source, re.S)[0]
+    assert "private-folder" not in source and "person 1" not in source
+    links = re.findall(r'(?:src|href)="([^"]*)"', source)
+    assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)
+
+
+def test_in_a_browser_names_stay_text_and_every_image_loads(written, tmp_path):
+    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
+    if browser is None:
+        pytest.skip("Chromium is not on PATH")
+    # Without the page's content policy, so that only the escaping is on trial.
+    source, policies = re.subn("<meta http-equiv.*>", "", written.html.read_text("utf-8"))
+    probe = """<script>onload = () => { document.body.textContent = JSON.stringify({
+        title: document.title, text: document.body.innerText, scripts: document.scripts.length,
+        headings: document.querySelectorAll("h1").length,
+        images: [...document.images].map(image => image.naturalWidth),
+        overflow: document.documentElement.scrollWidth - innerWidth}) }</script>"""
+    (tmp_path / "page.html").write_text(source.replace("</body>", probe + "</body>"), "utf-8")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --window-size=500,900 --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]
+    command.append((tmp_path / "page.html").as_uri())
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
+    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom.stdout, re.S)[1]))
+    assert seen["title"] == "Factor mixture analysis of a&b survey.csv"
+    assert (policies, seen["scripts"], seen["headings"]) == (1, 1, 1)
+    assert all(name in seen["text"] for name in HOSTILE)
+    assert len(seen["images"]) == 7 and min(seen["images"]) > 500
+    assert seen["overflow"] <= 0
+
+
+def test_failed_parts_are_explained_whatever_the_warning_filters(
+    survey, tmp_path, monkeypatch, no_plots
+):
+    monkeypatch.setattr(analysis, "bootstrap", fail(fmab.ModelError("No resample <converged>.")))
+    monkeypatch.setattr(analysis, "standard_errors", fail(np.linalg.LinAlgError("Singular.")))
+    monkeypatch.setattr(analysis, "goodness_of_fit", fail(MemoryError()))
+    with warnings.catch_warnings(action="ignore"):
+        options = {"bootstrap": 10, "rotation": "varimax", **ONE_FACTOR}
+        text = text_of(fmab.report(survey, tmp_path / "r.html", **options).html)
+    for words in ("No resample <converged>.", "Singular.", "not enough memory", "no varimax"):
+        assert words in text
+    assert "information matrix" not in text and "Loadings" not in text
+
+
+def test_a_bootstrap_reaches_the_tables_and_the_methods(survey, tmp_path, no_plots):
+    frame = pd.read_csv(survey).iloc[:, 1:11]
+    text = text_of(fmab.report(frame, tmp_path / "r.html", bootstrap=20, **ONE_FACTOR).html)
+    assert "Weighted loadings" in text
+    assert re.search(r"intervals come from the \d+ of 20 nonparametric", text)
+
+
+def test_a_late_failure_leaves_the_old_files(survey, tmp_path, monkeypatch):
+    (tmp_path / "r.html").write_text("old")
+    monkeypatch.setattr(html_report, "page", fail(KeyboardInterrupt()))
+    with pytest.raises(KeyboardInterrupt):
+        fmab.report(survey, tmp_path / "r.html", factors=1, components=1)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("r.html", "old")]
+
+
+@pytest.mark.parametrize(
+    ("output", "options", "message"),
+    [
+        ("in.html", {}, "it is the input file"),
+        ("link.html", {}, "it is the input file"),
+        ("in.people.csv", {}, "ends in .html"),
+        ("absent/r.html", {}, "folder does not exist"),
+        ("folder.html", {}, "it is a folder"),
+        ("r.html", {"bootstrap": 1}, "at least 2"),
+        ("r.html", {"rotation": "promax"}, "'varimax', 'oblimin'"),
+        ("r.html", {"rotation": "varimax", "free_loadings": np.eye(2)}, "free_loadings"),
+    ],
+)
+def test_mistakes_are_refused_before_the_work(tmp_path, monkeypatch, output, options, message):
+    source = tmp_path / "in.people.csv"
+    source.write_text("a,b\n0,1\n1,0\n")
+    (tmp_path / "link.html").symlink_to(source)
+    (tmp_path / "folder.html").mkdir()
+    monkeypatch.setattr(html_report, "select", fail(AssertionError("the work began")))
+    with pytest.raises(fmab.FmabError, match=message):
+        fmab.report(source, tmp_path / output, **options)
+    assert source.read_text() == "a,b\n0,1\n1,0\n" and len(list(tmp_path.iterdir())) == 3

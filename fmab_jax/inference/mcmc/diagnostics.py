@@ -1,0 +1,122 @@
+"""Whether the chains can be trusted, and a result as text."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmab_jax.core.params import Params
+from fmab_jax.display import Section, as_text, number, plural
+from fmab_jax.inference.mcmc import integration, record
+from fmab_jax.inference.mcmc.nuts import MAX_TREE_DEPTH
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+_FEWEST_DRAWS = 8  # in each chain, to be split and compared
+
+
+class Convergence(NamedTuple):
+    """For each entry of the parameters that the model does not fix."""
+
+    names: list[str]
+    draws: np.ndarray  # (chains, draws, entries)
+    r_hat: np.ndarray  # rank-normalised and split; NaN with too few draws
+    ess: np.ndarray  # bulk
+
+
+def convergence(posterior: Any) -> Convergence:
+    """ArviZ's diagnostics, leaving out constants and the repeats among the covariances."""
+    import arviz as az
+
+    names, columns = [], []
+    for field in Params._fields:
+        variable = posterior[field]
+        values, labels = variable.to_numpy(), [variable[d].to_numpy() for d in variable.dims[2:]]
+        for place in np.ndindex(values.shape[2:]):
+            column = values[:, :, *place]
+            repeated = field == "covariances" and (
+                place[1] < place[2] or (place[0] and posterior.attrs["covariance"] == "equal")
+            )
+            if not repeated and (np.ptp(column) > 1e-9 or column.size == 1):
+                where = ", ".join(str(axis[i]) for axis, i in zip(labels, place, strict=True))
+                names.append(f"{field}[{where}]")
+                columns.append(column)
+    draws = np.stack(columns, axis=2) if columns else np.empty((*values.shape[:2], 0))
+    if draws.shape[1] < _FEWEST_DRAWS or not columns:
+        return Convergence(names, draws, *np.full((2, len(names)), np.nan))
+    # One chain is compared with itself, in halves.
+    compared = draws if len(draws) > 1 else np.stack(np.split(draws[0, draws.shape[1] % 2 :], 2))
+    r_hat, ess = (
+        measure(record.dataset({"x": ((*record.DRAW, "entry"), values)}))["x"].to_numpy()
+        for measure, values in ((az.rhat, compared), (az.ess, draws))
+    )
+    return Convergence(names, draws, r_hat, ess)
+
+
+def doubts(posterior: Any, statistics: Any) -> Iterator[str]:
+    """Every warning that the draws deserve, each with its remedy."""
+    total, diverged = statistics["diverging"].size, int(statistics["diverging"].sum())
+    if diverged:
+        yield (
+            f"{diverged:,} of {total:,} transitions diverged, so the chains may avoid part of the "
+            "posterior. Raise target_accept (to 0.95 or 0.99), tighten the prior, or use fewer "
+            "factors or components."
+        )
+    names, _, r_hat, ess = convergence(posterior)
+    if not len(names) or np.isnan(r_hat).any():
+        yield "There are too few distinct draws to tell whether the chains agree. Use more draws."
+    elif r_hat.max() > MAX_R_HAT:
+        yield (
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}, and "
+            f"should be at most {MAX_R_HAT}. Use more draws and a longer warmup. If it stays "
+            "high, the data may not support this many factors or components."
+        )
+    elif ess.min() < MIN_ESS:
+        yield (
+            f"The effective sample size is only {ess.min():.0f} for {names[ess.argmin()]}, and "
+            f"should be at least {MIN_ESS}. Use more draws."
+        )
+    cut_short = float((statistics["tree_depth"] >= MAX_TREE_DEPTH).mean())
+    if cut_short > 0.05:
+        yield (
+            f"{cut_short:.0%} of the trajectories reached the longest allowed, so sampling is "
+            "slow. Use a longer warmup, a tighter prior, or fewer factors or components."
+        )
+    distortion, points = (posterior.attrs[f"quadrature_{x}"] for x in ("distortion", "points"))
+    if distortion > integration.LIMIT:
+        cause, remedy = "The node budget is used up", "Use fewer factors or a lower loading_scale."
+        if points:
+            cause, remedy = f"quadrature={points} is coarse", "Use quadrature='auto'."
+        yield (
+            f"{cause}: its error may shift estimates by up to {distortion:.2g} posterior standard "
+            f"deviations. {remedy}"
+        )
+
+
+def summary_text(result: Any) -> str:
+    """The result of `sample` as readable text: the run, each free parameter, and the warnings."""
+    posterior, statistics = (record.group_of(result, x) for x in ("posterior", "sample_stats"))
+    names, draws, r_hat, ess = convergence(posterior)
+    sizes, attrs = posterior.sizes, posterior.attrs
+    pooled = draws.reshape(sizes["chain"] * sizes["draw"], -1)
+    columns = pooled.mean(0), pooled.std(0), *np.quantile(pooled, [0.025, 0.975], axis=0), r_hat
+    rows = [
+        [name, *(number(column[i]) for column in columns), number(ess[i], 0)]
+        for i, name in enumerate(names)
+    ]
+    shape = ", ".join(plural(sizes[noun], noun) for noun in ("item", "factor", "component"))
+    diverged = int(statistics["diverging"].sum())
+    lines = [
+        f"{shape}; {attrs['link']} link, {attrs['covariance']} covariances; "
+        f"n = {record.table_of(result).n:,.0f}.",
+        f"{plural(sizes['chain'], 'chain')} of {plural(sizes['draw'], 'draw')}, after "
+        f"{attrs['warmup']:,} of warm-up; {plural(diverged, 'divergence')}.",
+        f"Quadrature: {plural(attrs['quadrature_nodes'], 'node')} a component, which shift no "
+        f"estimate by more than about {attrs['quadrature_distortion']:.2f} standard deviations.",
+    ]
+    header = ("", "mean", "sd", "2.5 %", "97.5 %", "R-hat", "bulk ESS")
+    sections = [Section("Posterior by NUTS", lines=lines), Section("Parameters", header, rows)]
+    if warnings := json.loads(attrs["warnings"]):
+        sections.append(Section("Warnings", lines=warnings))
+    return as_text(sections)

@@ -58,6 +58,8 @@ def second_factor(loading):
 
 
 def rejections(name, draw, samples):
+    if not samples:
+        return
     started = time.process_time()
     fits = fit_all([draw(seed) for seed in range(samples)], factors=1, components=2, starts=2)
     tests = [fmab.goodness_of_fit(fit).m2 for fit in fits]
@@ -80,16 +82,16 @@ def cost(name, missing=0.0, survey=False):
     model = replace(model, computation=model.computation._replace(scoring_nodes=1024))
     model.predict(data)  # imports and compilation
     tracemalloc.start()
-    started = time.perf_counter()
+    started = time.process_time()
     test = fmab.goodness_of_fit(model, data).m2
-    seconds, peak = time.perf_counter() - started, tracemalloc.get_traced_memory()[1]
+    seconds, peak = time.process_time() - started, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    print(f"60 items, {name}: {seconds:.1f} s, {peak / 1e6:.0f} MB; M2 {test[0]:.0f} ({test.df})")
+    print(f"60 items, {name}: {seconds:.1f} s of CPU, {peak / 1e6:.0f} MB; {test.df} df")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=500, help="0 measures only the cost")
     samples = parser.parse_args().samples
     warnings.simplefilter("ignore", fmab.FmabWarning)
     rejections("true model", complete, samples)

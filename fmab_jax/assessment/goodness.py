@@ -1,6 +1,7 @@
 """`goodness_of_fit`: residuals, tests and criteria of one model, and what to make of them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -158,7 +159,11 @@ def goodness_of_fit(fit: Fit, data: Any = None) -> GoodnessOfFit:
         criteria=criteria_of(fit, table, scored),
         mean_probabilities=means,
         notes=tuple(_notes(fit, table, m2, fitted)),
-        warnings=tuple(_doubts(fit, fitted, pearson.df, thin, m2, np.flatnonzero(sizes == 0))),
+        warnings=(
+            *_doubts(fit, fitted, np.flatnonzero(sizes == 0)),
+            *_table_doubts(pearson.df, thin, m2),
+            *_margin_doubts(fit, m2, expected),
+        ),
     )
     for message in result.warnings:
         warn(message)
@@ -244,7 +249,7 @@ def _notes(fit: Fit, data: Data, m2: M2, fitted: bool) -> list[str]:
     return notes
 
 
-def _doubts(fit: Fit, fitted: bool, df: int, thin: float, m2: M2, empty: np.ndarray) -> list[str]:
+def _doubts(fit: Fit, fitted: bool, empty: np.ndarray) -> list[str]:
     doubts = []
     if not fitted:
         doubts.append(
@@ -254,35 +259,47 @@ def _doubts(fit: Fit, fitted: bool, df: int, thin: float, m2: M2, empty: np.ndar
         )
     elif not fit.converged:
         doubts.append("The fit did not converge, which can look like misfit. See `fit.warnings`.")
-    if df <= 0:
-        doubts.append(
-            f"GF and the likelihood ratio have {df} degrees of freedom and so no p-value: the "
-            "model has as many parameters as the table can bear. Only a smaller one can be tested."
-        )
-    elif thin > _SPARSE_SHARE:
-        instead = "M2 and the bivariate residuals" if m2.p_value >= 0 else "the bivariate residuals"
-        doubts.append(
-            f"The table of answer patterns is sparse: {math.floor(100 * thin)} % of its cells "
-            "expect fewer than 5 people, so the p-values of GF and the likelihood ratio cannot be "
-            f"trusted. Go by {instead}."
-        )
-    if len(fit.item_names) > MAX_ITEMS:
-        doubts.append(
-            f"M2 and RMSEA were not computed: {len(fit.item_names)} items are past the limit of "
-            f"{MAX_ITEMS}, which guards time and memory. Go by SRMSR and the bivariate residuals."
-        )
-    elif m2.df <= 0:
-        doubts.append(
-            f"M2 and RMSEA do not exist here: {fit.n_parameters} parameters leave the "
-            f"{m2.moments} one- and two-way margins no degrees of freedom. Use more items or a "
-            "smaller model."
-        )
     if len(empty):
         doubts.append(
             f"Nobody is assigned to component {', '.join(map(str, empty))}, so its row of mean "
             "probabilities is zero. Consider fewer components."
         )
     return doubts
+
+
+def _table_doubts(df: int, thin: float, m2: M2) -> Iterator[str]:
+    if df <= 0:
+        yield (
+            f"GF and the likelihood ratio have {df} degrees of freedom and so no p-value: the "
+            "parameters use up the table of answer patterns. Only a smaller model can be tested."
+        )
+    elif thin > _SPARSE_SHARE:
+        instead = "M2 and the bivariate residuals" if m2.p_value >= 0 else "the bivariate residuals"
+        yield (
+            f"The table of answer patterns is sparse: {math.floor(100 * thin)} % of its cells "
+            "expect fewer than 5 people, so the p-values of GF and the likelihood ratio cannot be "
+            f"trusted. Go by {instead}."
+        )
+
+
+def _margin_doubts(fit: Fit, m2: M2, expected: np.ndarray) -> Iterator[str]:
+    thin = (expected[np.triu(expected.sum((2, 3)), 1) > 0] < 5).mean()
+    if m2.df <= 0:
+        yield (
+            f"M2 and RMSEA do not exist here: {fit.n_parameters} parameters leave the "
+            f"{m2.moments} one- and two-way margins no degrees of freedom. Use more items or a "
+            "smaller model."
+        )
+    elif math.isnan(m2.statistic):
+        yield (
+            f"M2 and RMSEA were not computed: {len(fit.item_names)} items are past the limit of "
+            f"{MAX_ITEMS}, which guards time and memory. Go by SRMSR and the bivariate residuals."
+        )
+    elif thin > _SPARSE_SHARE:
+        yield (
+            f"The two-way tables are thin: {100 * thin:.0f} % of their cells expect fewer than 5 "
+            "people. Take M2's p-value and the residuals as rough, or leave out rare items."
+        )
 
 
 def _short(value: float, digits: int) -> str:

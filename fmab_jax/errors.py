@@ -19,6 +19,10 @@ class ModelError(FmabError):
     """A model or an option that is invalid, not identified or past a limit."""
 
 
+class NotIdentifiedError(ModelError):
+    """A model whose parameters the answers could not determine, however many people gave them."""
+
+
 class ModelFileError(FmabError):
     """A saved model that is damaged, or newer than this release."""
 

@@ -1,7 +1,8 @@
 """Checks of the plain options that many functions share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
+from typing import Any
 
 from fmab_jax.errors import ModelError
 
@@ -29,3 +30,13 @@ def proportion(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ModelError(f"{name} must lie between 0 and 1; got {value!r}.")
     return float(value)
+
+
+def by_item(table: Any, item_names: Sequence[str]) -> Any:
+    """A table with one row an item. A frame whose rows are named is put in the items' order."""
+    names = [str(name) for name in getattr(table, "axes", [()])[0]]
+    if not set(names) & set(item_names):
+        return table
+    if absent := [name for name in item_names if name not in names]:
+        raise ModelError(f"The table is indexed by item, but has no row for {', '.join(absent)}.")
+    return table.iloc[[names.index(name) for name in item_names]]

@@ -1,5 +1,6 @@
 """Quadrature that checks itself: double the nodes until two rules agree."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from fmab_jax.core.params import Params
 from fmab_jax.core.posterior import posterior
 from fmab_jax.core.quadrature import rule_of_size
+
+Tolerance = Callable[[float], float]  # log-likelihood -> the error allowed in it
 
 
 class Integral(NamedTuple):
@@ -21,6 +24,16 @@ class Integral(NamedTuple):
 def tolerance(log_likelihood: float) -> float:
     """The promised accuracy of a reported log-likelihood."""
     return max(0.01, 1e-6 * abs(log_likelihood))
+
+
+def working_tolerance(log_likelihood: float) -> float:
+    """The error allowed in the rule that is optimised. It moves the optimum only to second order."""
+    return max(0.02, min(tolerance(log_likelihood), 0.5))
+
+
+def coarse_size(factors: int) -> int:
+    """Nodes per component that are enough to tell good starts from bad."""
+    return {1: 32, 2: 64, 3: 256}.get(factors, 512)
 
 
 def usual_size(factors: int) -> int:
@@ -48,7 +61,7 @@ def refine(
     *,
     size: int,
     largest: int,
-    within: float,
+    within: float | Tolerance,
     precision: str = "auto",
 ) -> Integral:
     """Double the rule from `size` until its error is `within` bounds or it has `largest` nodes.
@@ -70,6 +83,6 @@ def refine(
             float(max(abs(gap.sum()), np.sqrt((gap**2).sum())))
             for gap in (fine - coarse, fine - first)
         )
-        if error <= within or size >= largest:
+        if error <= (within(fine.sum()) if callable(within) else within) or size >= largest:
             return Integral(size, float(fine.sum()), error, first_error)
         size, coarse = 2 * size, fine

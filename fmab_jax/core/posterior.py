@@ -28,7 +28,7 @@ class Posterior(NamedTuple):
 
 
 def posterior(
-    params: Params,
+    params: Params | Factored,
     patterns: np.ndarray,
     rule: Rule,
     link: str,
@@ -37,7 +37,7 @@ def posterior(
     precision: str = "auto",
 ) -> Posterior:
     """Bayes' rule for `patterns` (1 yes, 0 no, -1 missing), with NumPy in and out."""
-    model = factored(params)
+    model = params if isinstance(params, Factored) else factored(params)
     (m, _), (k, q) = patterns.shape, params.means.shape
     rows = 256 if m <= 1024 else 512 if m <= 8192 else 2048
     width = 1 if len(rule.nodes) == 1 else {1: 64, 2: 256}.get(q, 1024)

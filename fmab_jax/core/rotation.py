@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.core.params import Params, transformed
+from fmab_jax.core.params import Factored, Params, cholesky, factored, moments, transformed
 from fmab_jax.errors import ModelError
 
 METHODS = ("varimax", "oblimin", "target")
@@ -40,6 +40,18 @@ def rotated(params: Params, rotation: Rotation, *, near: np.ndarray | None = Non
             "The oblique rotation makes two factors the same. Use fewer factors, or another target."
         )
     return transformed(params, basis)
+
+
+def on_unrotated_nodes(params: Params) -> Factored:
+    """Rotated `params`, factorised so that the quadrature nodes turn with the factors.
+
+    People then get the same memberships as before the rotation, to rounding error.
+    """
+    q = params.loadings.shape[1]
+    basis = cholesky(moments(params)[1])
+    basis = basis @ np.linalg.qr((params.loadings[:q] @ basis).T)[0]
+    basis = basis * np.where((params.loadings @ basis).sum(0) < 0, -1, 1)
+    return factored(params)._replace(roots=basis @ cholesky(transformed(params, basis).covariances))
 
 
 def procrustes(loadings: np.ndarray, target: np.ndarray) -> np.ndarray:

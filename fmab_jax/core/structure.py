@@ -8,7 +8,7 @@ import numpy as np
 from fmab_jax import limits
 from fmab_jax.core.bernoulli import LINKS
 from fmab_jax.core.params import Array, Factored, Params, expanded, factored, namespace
-from fmab_jax.errors import ModelError
+from fmab_jax.errors import ModelError, NotIdentifiedError
 from fmab_jax.options import choice, whole_number
 
 COVARIANCES = ("full", "equal", "zero")
@@ -35,7 +35,10 @@ class Structure(NamedTuple):
         The vector leaves the factors' location and scale, and the weights' sum, free. Likelihood
         and prior are constant along those directions, so an optimiser needs no constraints.
         """
-        model = factored(params)
+        return self.flatten(factored(params))
+
+    def flatten(self, model: Factored) -> Array:
+        """The fields of `model`, end to end."""
         rows, columns = np.tril_indices(self.factors)
         fields = (*model[:4], model.roots[: self.n_roots, rows, columns])
         return namespace(model.loadings).concatenate([field.ravel() for field in fields])
@@ -99,13 +102,13 @@ def specify(
     pattern = None if free_loadings is None else _as_pattern(free_loadings, items, q)
     structure = Structure(items, q, k, covariance, choice("link", link, LINKS), pattern is not None)
     if zero and q > min(k - 1, items):
-        raise ModelError(
+        raise NotIdentifiedError(
             f"With covariance='zero', {k} component(s) and {items} items span at most "
             f"{min(k - 1, items)} factor(s), not {q}. Use fewer factors or more components."
         )
     bound = math.floor((2 * items + 1 - math.sqrt(8 * items + 1)) / 2)
     if not zero and pattern is None and q > bound:
-        raise ModelError(
+        raise NotIdentifiedError(
             f"{items} items identify at most {bound} factor(s) (Ledermann's bound), not {q}. "
             "Use fewer factors or more items."
         )
@@ -113,7 +116,7 @@ def specify(
         _check_pattern(pattern, diagonal=zero)
     n_parameters = count_parameters(structure, pattern)
     if n_parameters > 2**items - 1:
-        raise ModelError(
+        raise NotIdentifiedError(
             f"The model has {n_parameters} parameters, but the {2**items} answer patterns of "
             f"{items} items can identify at most {2**items - 1}. Use fewer components or factors."
         )
@@ -126,7 +129,7 @@ def _as_pattern(free_loadings: object, items: int, factors: int) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise ModelError(f"free_loadings must be a table of 0 and 1: {error}") from error
     if pattern.shape != (items, factors):
-        raise ModelError(
+        raise NotIdentifiedError(
             f"free_loadings has shape {pattern.shape}; {items} items and {factors} factor(s) "
             f"need {(items, factors)}."
         )
@@ -161,7 +164,7 @@ def _check_pattern(pattern: np.ndarray, *, diagonal: bool) -> None:
     loose = np.abs(vectors[:, values <= 1e-11 * values.max(initial=1)]).max(1, initial=0) > 1e-4
     at_fault = {*np.array(owners, dtype=int)[loose], *np.flatnonzero(~pattern.any(0))}
     if at_fault:
-        raise ModelError(
+        raise NotIdentifiedError(
             "free_loadings does not identify the model: the loadings of factor(s) "
             f"{', '.join(str(r + 1) for r in sorted(at_fault))} are not determined. Give each "
             "factor at least three items, and fix enough loadings at zero (at least "

@@ -18,8 +18,8 @@ from fmab_jax.estimation.objective import sample_of
 from fmab_jax.estimation.polish import Solution, solve, steps
 from fmab_jax.estimation.result import Computation, Fit, Starts, structure_of
 from fmab_jax.estimation.search import Plan
-from fmab_jax.options import choice, whole_number
-from fmab_jax.progress import progress_bar
+from fmab_jax.options import by_item, choice, whole_number
+from fmab_jax.progress import Tick, no_tick, progress_bar
 
 
 def fit(
@@ -75,11 +75,21 @@ def fit(
         precision=precision,
     )
     with progress_bar("Fitting", steps(plan), progress) as tick:
-        (solution,) = solve(plan, [sample_of(table)], tick=tick)
-    result = make_fit(plan, table, solution)
+        (result,) = fit_all(plan, [table], tick=tick)
     for message in result.warnings:
         warn(message)
     return result
+
+
+def fit_all(
+    plan: Plan,
+    tables: Sequence[Data],
+    smaller: Sequence[Sequence[Fit]] | None = None,
+    tick: Tick = no_tick,
+) -> list[Fit]:
+    """Fit one model to several samples at once, also starting from each one's `smaller` fits."""
+    solutions = solve(plan, [sample_of(table) for table in tables], smaller, tick)
+    return [make_fit(plan, *pair) for pair in zip(tables, solutions, strict=True)]
 
 
 def make_plan(
@@ -153,8 +163,12 @@ def make_fit(plan: Plan, table: Data, solution: Solution) -> Fit:
 
 
 def _for_kept_items(free_loadings: Any, table: Data) -> Any:
-    """A mask's rows for the items that are fitted: by name if it has names, else by position."""
-    names: Sequence[str] = [str(name) for name in getattr(free_loadings, "axes", [()])[0]]
-    if set(names) >= set(table.item_names):
-        return np.asarray(free_loadings)[[names.index(name) for name in table.item_names]]
-    return free_loadings
+    """A mask's rows for the items that are fitted, which may be fewer than were read."""
+    mask, read_names = by_item(free_loadings, table.item_names), table.coding.selected
+    if table.dropped_items and hasattr(mask, "__len__") and len(mask) == len(read_names):
+        return [
+            row
+            for row, name in zip(np.asarray(mask, object), read_names, strict=True)
+            if name in table.item_names
+        ]
+    return mask

@@ -14,7 +14,7 @@ from fmab_jax.core.params import Params, checked, weighted_loadings
 from fmab_jax.core.posterior import Posterior, posterior
 from fmab_jax.core.prior import Prior
 from fmab_jax.core.quadrature import Rule, select_rule
-from fmab_jax.core.rotation import Rotation
+from fmab_jax.core.rotation import Rotation, on_unrotated_nodes
 from fmab_jax.core.structure import Structure, count_parameters
 from fmab_jax.data import Coding, Data, read_like
 from fmab_jax.display import Displayed, Section, as_text, factor_names
@@ -191,8 +191,7 @@ class Fit(Displayed):
 
     def _posterior(self, data: Any) -> tuple[Data, Posterior]:
         table = data_of(self, data)
-        rule = scoring_rule(self)
-        return table, posterior(self.params, table.patterns, rule, self.link, moments=True)
+        return table, posterior_of(self, table.patterns, moments=True)
 
 
 def structure_of(fit: Fit) -> Structure:
@@ -209,6 +208,28 @@ def scoring_rule(fit: Fit) -> Rule:
     return select_rule(
         fit.factors, how.points, 1 if fit.covariance == "zero" else how.scoring_nodes
     )
+
+
+def posterior_of(fit: Fit, patterns: np.ndarray, *, moments: bool = False) -> Posterior:
+    """What each of `patterns` says under `fit`."""
+    model = on_unrotated_nodes(fit.params) if fit.rotation else fit.params
+    return posterior(model, patterns, scoring_rule(fit), fit.link, moments=moments)
+
+
+def fitted_data(fit: Fit, data: Any = None) -> Data:
+    """`data_of`, for analyses that hold only on the data that the model was fitted to."""
+    table = data_of(fit, data)
+    if table is not fit.data:
+        value = table.counts @ posterior_of(fit, table.patterns).log_probabilities
+        # With many factors the scoring rule is coarser than the one behind the reported value.
+        allowed = 0.05 + abs(value) * (1e-4 if fit.factors > 3 else 1e-5) + fit.quadrature_error
+        if not (math.isclose(table.n, fit.n) and abs(value - fit.log_likelihood) <= allowed):
+            raise DataError(
+                f"These are not the data that the model was fitted to: they give n = {table.n:,.0f} "
+                f"and a log-likelihood of {value:.2f}, against {fit.n:,.0f} and "
+                f"{fit.log_likelihood:.2f}. Pass the same rows and weights, or fit these."
+            )
+    return table
 
 
 def data_of(fit: Fit, data: Any = None) -> Data:

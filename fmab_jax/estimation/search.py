@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmab_jax.core.accuracy import coarse_size
 from fmab_jax.core.params import Params, standardized, triangular
 from fmab_jax.core.prior import DEFAULT_PRIOR, Prior, penalty_of
 from fmab_jax.core.quadrature import Rule, rule_of_size, select_rule
@@ -151,7 +152,7 @@ def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
 
 def _screening_rule(plan: Plan) -> Rule:
     q = plan.structure.factors
-    size = {1: 32, 2: 64, 3: 256}.get(q, 512)
+    size = coarse_size(q)
     rule = plan.rule(size)
     return rule if len(rule.nodes) <= 4 * size else rule_of_size(q, size)
 

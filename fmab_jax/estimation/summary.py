@@ -11,7 +11,8 @@ from fmab_jax.errors import ModelError
 if TYPE_CHECKING:
     from fmab_jax.estimation.result import Fit
 
-_KINDS = ("intercept", "loading", "weight", "mean", "covariance", "weighted_loading")
+PARAMETERS = ("intercept", "loading", "weight", "mean", "covariance")
+_KINDS = (*PARAMETERS, "weighted_loading")
 _AXES = (
     ("item",),
     ("item", "factor"),
@@ -148,7 +149,7 @@ def _plain_tables(fit: "Fit") -> list[Section]:
 
 def _interval_tables(fit: "Fit", uncertainty: Any) -> list[Section]:
     records, wald = estimates(fit, uncertainty), isinstance(uncertainty, Params)
-    shown = _KINDS[:2] if fit.components == 1 else _KINDS[:5] if wald else _KINDS
+    shown = _KINDS[:2] if fit.components == 1 else PARAMETERS if wald else _KINDS
     header, keys = ["", "estimate", "SE", "2.5 %", "97.5 %"], ("estimate", *_SPREAD)
     method = "Standard errors and normal intervals from the information matrix."
     tables = [Section("Uncertainty", lines=[method if wald else uncertainty._method()])]

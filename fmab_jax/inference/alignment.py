@@ -11,6 +11,7 @@ from fmab_jax.core.params import (
     weighted_loadings,
 )
 from fmab_jax.core.rotation import Rotation, rotated
+from fmab_jax.estimation.result import Fit
 
 
 def aligned(
@@ -29,6 +30,12 @@ def aligned(
     signs = np.where((params.loadings * reference.loadings).sum(0) < 0, -1.0, 1.0)
     params = transformed(params, np.diag(signs))
     return reordered(params, matching(params, reference))
+
+
+def like_fit(params: Params, fit: Fit) -> Params:
+    """`params`, `aligned` with the estimates of `fit`."""
+    correlated = fit.free_loadings is not None
+    return aligned(params, fit.params, correlated=correlated, rotation=fit.rotation)
 
 
 def matching(params: Params, reference: Params) -> np.ndarray:

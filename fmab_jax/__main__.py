@@ -1,0 +1,7 @@
+"""`python -m fmab_jax` is the `fmab` command."""
+
+import sys
+
+from fmab_jax.cli import main
+
+sys.exit(main())

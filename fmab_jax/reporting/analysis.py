@@ -1,9 +1,9 @@
 """The analyses that a report runs on the chosen model, and what they had to say."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,32 +16,38 @@ from fmab_jax.inference.information import standard_errors
 from fmab_jax.inference.interpretation import rotate
 from fmab_jax.inference.resampling import Bootstrap, bootstrap
 
+T = TypeVar("T")
+
 
 class Remarks(list[str]):
     """The warnings of a report, each once, in the order in which they arose."""
 
-    @contextmanager
-    def recording(self) -> Iterator[None]:
-        """Keep our warnings from the block, whatever the caller's filters, and pass them on."""
+    def add(self, message: str) -> None:
+        """Put a warning on the page, and issue it."""
+        if message not in self:
+            self.append(message)
+            warn(message)
+
+    def run(self, work: Callable[[], T]) -> T:
+        """The result of `work`. Its warnings are added, whatever the caller's filters."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FmabWarning)
-            yield
+            result = work()
         for item in caught:
-            if not issubclass(item.category, FmabWarning):
+            if issubclass(item.category, FmabWarning):
+                self.add(str(item.message))
+            else:
                 warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-            elif str(item.message) not in self:
-                self.append(str(item.message))
-                warn(self[-1])
+        return result
 
-    @contextmanager
-    def optional(self, part: str) -> Iterator[None]:
-        """`recording`, for a part that the report can do without."""
-        with self.recording():
-            try:
-                yield
-            except (FmabError, np.linalg.LinAlgError, MemoryError, RuntimeError) as error:
-                reason = "There was not enough memory." if isinstance(error, MemoryError) else error
-                warn(f"{part} could not be computed, and the report goes without. {reason}")
+    def attempt(self, part: str, work: Callable[[], T]) -> T | None:
+        """`run`, for a part that the report can do without. None if it failed."""
+        try:
+            return self.run(work)
+        except (FmabError, np.linalg.LinAlgError, MemoryError, RuntimeError) as error:
+            reason = "There was not enough memory." if isinstance(error, MemoryError) else error
+            self.add(f"{part} could not be computed, and the report goes without. {reason}")
+            return None
 
 
 class Analysis(NamedTuple):
@@ -61,21 +67,17 @@ def analyse(
     progress: bool | None,
 ) -> Analysis:
     """Rotate the chosen model, find its uncertainty and check its fit, as far as each can be."""
-    fit, goodness = selection.best, None
+    fit = selection.best
+    if rotation is not None and fit.factors == 1:
+        remarks.add(f"The chosen model has one factor, so there was no {rotation} rotation.")
+    elif rotation is not None:
+        fit = remarks.attempt("The rotation", partial(rotate, fit, rotation)) or fit
     uncertainty: Params | Bootstrap | None = None
-    if rotation is not None:
-        with remarks.optional("The rotation"):
-            if fit.factors == 1:
-                warn(f"The chosen model has one factor, so there was no {rotation} rotation.")
-            else:
-                fit = rotate(fit, rotation)
     if resamples:
-        with remarks.optional("The bootstrap"):
-            seed = fit.computation.seed
-            uncertainty = bootstrap(fit, resamples=resamples, seed=seed, progress=progress)
+        seed = fit.computation.seed
+        resample = partial(bootstrap, fit, resamples=resamples, seed=seed, progress=progress)
+        uncertainty = remarks.attempt("The bootstrap", resample)
     if uncertainty is None:
-        with remarks.optional("Standard errors"):
-            uncertainty = standard_errors(fit)
-    with remarks.optional("The tests of fit"):
-        goodness = goodness_of_fit(fit)
+        uncertainty = remarks.attempt("Standard errors", partial(standard_errors, fit))
+    goodness = remarks.attempt("The tests of fit", partial(goodness_of_fit, fit))
     return Analysis(selection, fit, uncertainty, goodness)

@@ -34,14 +34,16 @@ def pictures(analysis: Analysis, remarks: Remarks) -> dict[str, list[Picture]]:
     parts: dict[str, list[Picture]] = {}
     with matplotlib.style.context("default"):
         for part, title, caption, draw in _plan(analysis):
-            with remarks.optional(f"The plot “{title}”"):
-                figure, buffer = Sheet(layout="constrained"), io.BytesIO()
-                draw(ax=figure.add_subplot())
-                figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
-                png = base64.b64encode(buffer.getvalue()).decode()
-                picture = Picture(png, round(100 * figure.get_figwidth()), title, caption)
-                parts.setdefault(part, []).append(picture)
+            if image := remarks.attempt(f"The plot “{title}”", partial(_image, draw)):
+                parts.setdefault(part, []).append(Picture(*image, title, caption))
     return parts
+
+
+def _image(draw: Callable[..., Axes]) -> tuple[str, int]:
+    figure, buffer = Sheet(layout="constrained"), io.BytesIO()
+    draw(ax=figure.add_subplot())
+    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode(), round(100 * figure.get_figwidth())
 
 
 def _plan(analysis: Analysis) -> Iterator[tuple[str, str, str, Callable[..., Axes]]]:

@@ -63,11 +63,9 @@ def report(
             raise ModelError("rotation cannot go with free_loadings, whose zeros fix the factors.")
     reading = {name: options.pop(name) for name in _READING if name in options}
     remarks = Remarks()
-    with remarks.recording():
-        table = prepare_for_fit(read(data, **reading))
-    with remarks.recording():
-        options |= {"factors": factors, "components": components, "criterion": criterion}
-        selection = select(table, seed=seed, progress=progress, **options)
+    table = remarks.run(lambda: prepare_for_fit(read(data, **reading)))
+    options |= {"factors": factors, "components": components, "criterion": criterion}
+    selection = remarks.run(lambda: select(table, seed=seed, progress=progress, **options))
     analysis = analyse(selection, remarks, bootstrap, rotation, progress)
     people = csv_text(analysis.fit.predictions())
     text = page(

@@ -46,6 +46,11 @@ def page(analysis: Analysis, remarks: Remarks, source: str | None, model: str, p
         people_file=people,
         counted=table.weight_type == "count",
         heading=heading,
+        at_edge=[
+            name
+            for name in ("factors", "components")
+            if selection.table[name].min() < getattr(fit, name) == selection.table[name].max()
+        ],
         data=_html(_data_sections(table)),
         selection=_html(selection._sections()),
         estimates=_html([*estimates, _item_scales(fit)], without=("Data", "Warnings")),

@@ -5,6 +5,8 @@ import re
 import shutil
 import subprocess
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ import pytest
 
 import fmab_jax as fmab
 from fmab_jax.reporting import analysis, figures, html_report
-from tests.designs import TWO_GROUPS
+from tests.designs import TWO_GROUPS, random_params
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.FmabWarning")
 HOSTILE = [
@@ -78,6 +80,7 @@ def test_the_page_says_what_was_done_and_gives_nothing_away(written):
     source, text = written.html.read_text("utf-8"), text_of(written.html)
     for words in ("a&b survey.csv", "seed 3", f"fmab-jax {fmab.__version__}", "AIC chose", "M2"):
         assert words in text
+    assert "the most components that were tried" in text
     assert "could not be computed" not in text
     assert "&lt;b&gt;always" in re.search(r'id="warnings".*?</section>', source, re.S)[0]
     assert "private-folder" not in source and "person 1" not in source
@@ -132,11 +135,27 @@ def test_a_bootstrap_reaches_the_tables_and_the_methods(survey, tmp_path, no_plo
     assert re.search(r"intervals come from the \d+ of 20 nonparametric", text)
 
 
+def test_the_rotated_model_is_the_one_reported_and_every_factor_is_plotted(monkeypatch):
+    params = random_params(0, 12, 5, 2)
+    best = replace(
+        fmab.Fit.from_params(params), data=fmab.read(fmab.simulate(params, 50).responses)
+    )
+    best = replace(best, computation=best.computation._replace(scoring_nodes=256))
+    for name in ("standard_errors", "goodness_of_fit"):
+        monkeypatch.setattr(analysis, name, lambda fit: fit.rotation.method)
+    selection = SimpleNamespace(best=best, fits={})
+    result = analysis.analyse(selection, analysis.Remarks(), 0, "varimax", None)
+    np.testing.assert_array_equal(result.fit.params.loadings, fmab.rotate(best).params.loadings)
+    assert result.uncertainty == result.goodness == "varimax"
+    titles = [title for _, title, _, _ in figures._plan(result)]
+    assert titles[:3] == ["Scores on F1 and F2", "Scores on F3 and F4", "Scores on F4 and F5"]
+
+
 def test_a_late_failure_leaves_the_old_files(survey, tmp_path, monkeypatch):
     (tmp_path / "r.html").write_text("old")
     monkeypatch.setattr(html_report, "page", fail(KeyboardInterrupt()))
     with pytest.raises(KeyboardInterrupt):
-        fmab.report(survey, tmp_path / "r.html", factors=1, components=1)
+        fmab.report(survey, tmp_path / "r.html", **ONE_FACTOR)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("r.html", "old")]
 
 

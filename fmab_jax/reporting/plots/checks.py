@@ -82,9 +82,10 @@ def criteria(
     if criterion is None:
         criterion = [selection.criterion, "aic" if selection.criterion == "bic" else "bic"]
     asked = criterion if isinstance(criterion, list | tuple) and criterion else [criterion]
-    names = [choice("criterion", name, _CRITERIA) for name in asked]
+    names = list(dict.fromkeys(choice("criterion", name, _CRITERIA) for name in asked))
     table = selection.table.sort_values("components")
     excess = table[names] - table[names].min()
+    fills: dict[str, Any] = dict(zip(names, ("full", "none", "left", "right", "top"), strict=False))
     ax = style.axes_for(ax, 7.0, 3.8)
     handles: list[Artist] = []
     labels = []
@@ -92,11 +93,14 @@ def criteria(
         if rows[names].notna().any(axis=None):
             look = style.series_style(q - 1)
             for name in names:
-                ax.plot(rows["components"], excess[name][rows.index], ls=_CRITERIA[name], **look)
+                line = {"ls": _CRITERIA[name], "fillstyle": fills[name], **look}
+                ax.plot(rows["components"], excess[name][rows.index], **line)
             handles.append(Line2D([], [], linestyle="", **look))
             labels.append(plural(q, "factor"))
     for name in names:
-        handles.append(Line2D([], [], color=style.INK, linestyle=_CRITERIA[name]))
+        handles.append(
+            Line2D([], [], color=style.INK, ls=_CRITERIA[name], marker="o", fillstyle=fills[name])
+        )
         labels.append(f"{name.upper()} (lowest {table[name].min():,.1f})")
     best = selection.best
     chosen = (table["factors"] == best.factors) & (table["components"] == best.components)
@@ -119,6 +123,7 @@ def starts(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if not np.isfinite(values).any():
         raise ModelError("This model's parameters were given, not fitted, so it has no starts.")
     below, ranks = values[0] - np.array(values), np.arange(1, len(values) + 1)
+    below[at_best:].sort()  # under a prior, the search ranks them by their posterior
     ax = style.axes_for(ax, 7.0, 3.4)
     handles, labels = [], []
     for part, face, words in (
@@ -146,6 +151,9 @@ def _distance_axis(
     if most > 10 * linear_to:
         ax.set_yscale("symlog", linthresh=linear_to)
         ax.set_ylim(min(1.2 * least, 0) - 0.15 * linear_to, 1.5 * top)
+        steps = (1, 2, 5) if most < 300 * linear_to else (1,)
+        ticks = [step * linear_to * 10**power for power in range(12) for step in steps]
+        ax.set_yticks([0, linear_to / 2, *(tick for tick in ticks if tick < 1.5 * top)])
         ax.yaxis.set_major_formatter("{x:,.10g}")
         label += f"\n(log scale past {linear_to:g})"
     else:

@@ -30,7 +30,7 @@ def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
     handles = []
     for i, chances in enumerate(_chances(fit).T):
         look = style.component_style(i)
-        line = 1.0 if p <= _MOST_JOINED else 0.0
+        line = 1.0 if p <= _MOST_JOINED and fit.components <= style.DISTINCT_COLOURS else 0.0
         handles += ax.plot(chances, range(p), lw=line, ms=6 if p <= 150 else 2, **look)
     ax.set(xlim=(-0.02, 1.02), xlabel="Probability of yes")
     style.legend(ax, handles, [style.component_label(fit, i) for i in range(fit.components)])
@@ -100,11 +100,8 @@ def item_curves(
     if grey:
         handles.append(grey[0])
         texts.append(f"{len(grey)} other items")
-    for i, mean in enumerate(means if fit.components > 1 else ()):
-        colour = style.component_style(i)["color"]
-        ax.axvline(mean, color=colour, linestyle=":", linewidth=1.2, zorder=1)
-        ax.text(mean, 1.01, str(i), color=colour, ha="center", transform=ax.get_xaxis_transform())
     if fit.components > 1:
+        _mark_means(ax, means, gap=np.ptp(z) / 35)
         handles.append(Line2D([], [], color=style.INK, linestyle=":"))
         texts.append("Mean of a component")
     held = ", with the other factors at 0" if fit.factors > 1 else ""
@@ -112,6 +109,17 @@ def item_curves(
     for text in style.legend(ax, handles, texts).get_texts():
         text.set(**labels.properties)
     return ax
+
+
+def _mark_means(ax: Axes, means: np.ndarray, gap: float) -> None:
+    """A numbered line at each component's mean. Numbers closer than `gap` are stacked."""
+    level, previous = 0, -np.inf
+    for i in np.argsort(means, kind="stable").tolist():
+        level, previous = (level + 1) % 4 if means[i] - previous < gap else 0, means[i]
+        colour = style.component_style(i)["color"]
+        ax.axvline(means[i], color=colour, linestyle=":", linewidth=1.2, zorder=1)
+        place = (means[i], 1), (0, 3 + 10 * level), ax.get_xaxis_transform(), "offset points"
+        ax.annotate(str(i), *place, color=colour, ha="center")
 
 
 def _chances(fit: Fit) -> np.ndarray:

@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
-from matplotlib.patheffects import withStroke
+from matplotlib.patheffects import AbstractPathEffect, withStroke
 from matplotlib.ticker import MaxNLocator
 
 from fmab_jax.core.posterior import Posterior
@@ -118,34 +118,38 @@ def _histogram(ax: Axes, fit: Fit, people: _People, factor: int) -> None:
 
 
 def _scatter(ax: Axes, fit: Fit, people: _People, shown: list[int]) -> None:
-    people = _merged(people, _CELLS if len(people.counts) > _MOST_POINTS else 10**6)
-    unit = min(_LARGEST_AREA / people.counts.max(), _TOTAL_AREA / people.counts.sum())
-    unit = min(unit, 40 / people.counts.min())
+    located, many = fit.covariance == "zero", fit.components > style.DISTINCT_COLOURS
+    people = _merged(people, _CELLS if located or len(people.counts) > _MOST_POINTS else 10**6)
+    largest = _LARGEST_AREA / (4 if many else 1)  # a long legend has less room for its key
+    counts = people.counts
+    unit = min(largest / counts.max(), _TOTAL_AREA / counts.sum(), 40 / counts.min())
     handles: list[Artist] = []
     for i in range(fit.components):
-        colour = style.component_style(i)["color"]  # all are circles, so that areas compare
+        look = style.component_style(i)
+        if i < style.DISTINCT_COLOURS:  # like shapes are easier to compare by area
+            look["marker"] = "o"
         own = np.flatnonzero(people.components == i)
         own = own[np.argsort(-people.counts[own], kind="stable")]  # small points on top
         areas = np.maximum(unit * people.counts[own], _SMALLEST_AREA)
-        ax.scatter(*people.scores[own].T, s=areas, color=colour, alpha=0.55, linewidths=0)
-        handles.append(Line2D([], [], linestyle="", marker="o", color=colour))
+        x, y = people.scores[own].T
+        ax.scatter(x, y, s=areas, alpha=0.55, linewidths=0, **look)
+        handles.append(Line2D([], [], linestyle="", **look))
         _outline(ax, fit, i, shown)
     labels = [style.component_label(fit, i) for i in range(fit.components)]
-    located = fit.covariance == "zero"
     handles.append(Line2D([], [], color=style.INK, ls="" if located else "-", marker="+" * located))
     labels.append("Location" if located else "95% of a component")
     for count in _round_counts(people.counts, unit):
         size = math.sqrt(max(unit * count, _SMALLEST_AREA))
         handles.append(Line2D([], [], ls="", marker="o", ms=size, mew=0, color=style.GREY))
         labels.append(f"{count:,.0f} {'person' if count == 1 else 'people'}")
-    style.legend(ax, handles, labels, labelspacing=1.5 if fit.components <= 8 else 0.4)
+    style.legend(ax, handles, labels, labelspacing=0.5 if many else 1.5)
     ax.margins(0.1)
-    ax.set_aspect("equal", adjustable="datalim")
 
 
 def _outline(ax: Axes, fit: Fit, component: int, shown: list[int]) -> None:
     """The component's 95 % ellipse or its location, numbered on the side away from the others."""
     colour = style.component_style(component)["color"]
+    halo: list[AbstractPathEffect] = [withStroke(linewidth=3, foreground="white")]
     mean = fit.params.means[component, shown]
     covariance = fit.params.covariances[component][np.ix_(shown, shown)]
     away = mean / np.hypot(*mean) if mean.any() else np.array([0.0, 1.0])
@@ -157,12 +161,12 @@ def _outline(ax: Axes, fit: Fit, component: int, shown: list[int]) -> None:
         width, height = 2 * _RADIUS * np.sqrt(np.maximum(values, 0))
         angle = math.degrees(math.atan2(vectors[1, 0], vectors[0, 0]))
         ellipse = Ellipse(tuple(mean), width, height, angle=angle, fill=False, color=colour)
-        ax.add_patch(ellipse).set(linewidth=1.8, zorder=3)
+        ax.add_patch(ellipse).set(linewidth=1.8, zorder=3, path_effects=halo)
     if fit.components > 1:
         offset = (20 if fit.covariance == "zero" else 9) * away
         number = ax.annotate(str(component), tuple(edge), tuple(offset), textcoords="offset points")
         number.set(ha="center", va="center_baseline", weight="bold", color=colour, zorder=4)
-        number.set_path_effects([withStroke(linewidth=3, foreground="white")])
+        number.set_path_effects(halo)
 
 
 def _merged(people: _People, cells: int) -> _People:

@@ -18,7 +18,8 @@ INK, GREY = "#222222", "#999999"
 # items and anything else take Paul Tol's muted one.
 _COMPONENT_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#555555")
 _SERIES_COLOURS = ("#332288", "#CC6677", "#999933", "#882255", "#44AA99", "#AA4499", "#117733")
-_MARKERS = "os^DvPXp"  # one more than there are colours, so that 56 pairs differ
+_MARKERS = "os^DvPX*<h>"  # for when a colour comes round again, and for print in grey
+DISTINCT_COLOURS = len(_COMPONENT_COLOURS)
 
 
 class Sheet(Figure):

@@ -24,7 +24,10 @@ from fmab_jax.estimation.result import Fit, data_of
 if TYPE_CHECKING:
     import pandas as pd
 
-_CRITERIA = {
+_LABELS = {
+    "pearson": "Pearson's GF",
+    "likelihood_ratio": "Likelihood ratio",
+    "m2": "M2",
     "aic": "AIC",
     "bic": "BIC",
     "sabic": "Sample-size-adjusted BIC",
@@ -74,10 +77,14 @@ class GoodnessOfFit(Displayed):
         """One row a measure: its value, with df and p-value or an interval where it has them."""
         import pandas as pd
 
-        tests = {"pearson": self.pearson, "likelihood_ratio": self.likelihood_ratio, "m2": self.m2}
         rows: list[dict[str, Any]] = [
-            {"measure": name, "value": test[0], "df": float(test[1]), "p_value": test[2]}
-            for name, test in tests.items()
+            {
+                "measure": name,
+                "value": test.statistic,
+                "df": float(test.df),
+                "p_value": test.p_value,
+            }
+            for name, test in self._tests().items()
         ]
         low, high = self.m2.rmsea_interval
         rows.append({"measure": "rmsea", "value": self.m2.rmsea, "low": low, "high": high})
@@ -90,9 +97,12 @@ class GoodnessOfFit(Displayed):
             f"p_value={self.m2.p_value:.3g}, largest_residual={self.residuals.max():.2f})"
         )
 
+    def _tests(self) -> dict[str, ChiSquared]:
+        m2 = ChiSquared(*self.m2[:3])
+        return {"pearson": self.pearson, "likelihood_ratio": self.likelihood_ratio, "m2": m2}
+
     def _sections(self) -> list[Section]:
         m2, k = self.m2, len(self.mean_probabilities)
-        tests = {"Pearson's GF": self.pearson, "Likelihood ratio": self.likelihood_ratio, "M2": m2}
         low, high = (number(end, 4) for end in m2.rmsea_interval)
         worst = self.residuals.max((2, 3))[np.triu_indices(len(self.residuals), 1)]
         sections = [
@@ -100,8 +110,8 @@ class GoodnessOfFit(Displayed):
                 "Tests of fit",
                 ("", "statistic", "df", "p"),
                 [
-                    (name, _short(test[0], 3), _short(test[1], 0), number(test[2], 4))
-                    for name, test in tests.items()
+                    (_LABELS[name], _short(statistic, 3), _short(df, 0), number(p_value, 4))
+                    for name, (statistic, df, p_value) in self._tests().items()
                 ],
                 [
                     f"RMSEA {number(m2.rmsea, 4)} (90 % interval {low} to {high}), "
@@ -120,7 +130,7 @@ class GoodnessOfFit(Displayed):
                     f"{(worst > LARGE_RESIDUAL).sum():,} of {len(worst):,}."
                 ],
             ),
-            Section("Criteria", (), [(_CRITERIA[c], number(v)) for c, v in self.criteria.items()]),
+            Section("Criteria", (), [(_LABELS[c], number(v)) for c, v in self.criteria.items()]),
         ]
         if k > 1:
             rows = [(str(s), *map(number, row)) for s, row in enumerate(self.mean_probabilities)]
@@ -191,18 +201,13 @@ def _table_tests(
     masks, mask_of = distinct_rows((data.patterns[used] >= 0).astype(np.int8))
     log_expected = np.log(np.bincount(mask_of, counts))[mask_of] + log_probabilities[used]
     log_ratios = np.log(counts) - log_expected
-    cells = sum(tables << answered for answered, tables in _tally(masks.sum(1)))
+    cells = sum(2**answered for answered in masks.sum(1).tolist())  # Python's ints cannot overflow
     df = cells - len(masks) - estimated
     with np.errstate(over="ignore"):
         pearson = counts @ np.expm1(log_ratios) / design_effect
     ratio = 2 * counts @ log_ratios / design_effect
     thin = 1 - int((log_expected >= math.log(5 * design_effect)).sum()) / cells
     return chi_squared(pearson, df), chi_squared(ratio, df), thin
-
-
-def _tally(values: np.ndarray) -> list[tuple[int, int]]:
-    """Each whole number and how often it occurs, as Python integers, which do not overflow."""
-    return list(enumerate(np.bincount(values).tolist()))
 
 
 def _largest(

@@ -36,7 +36,7 @@ def design_of(covariates: Sequence[Variable], rows: np.ndarray, weights: np.ndar
     matrix, to_raw = (raw - centres) / scales, np.diag(1 / scales)
     to_raw[0] -= centres / scales
 
-    pivots = np.abs(np.linalg.qr(matrix, mode="r").diagonal())
+    pivots = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))
     dependent = np.pad(pivots, (0, len(terms) - len(pivots))) < 1e-6 * np.sqrt(len(rows))
     if dependent.any():
         raise DataError(

@@ -170,7 +170,7 @@ def _uneven_gaps(data: Data, rows: np.ndarray, column: Variable) -> list[str]:
     return [
         f"The number of missing answers varies with {column.name!r} (|r| = {correlation:.2f}), so "
         "the errors of assignment may too, and can pass for an effect. Compare with a fit to the "
-        "items that everyone was asked."
+        "rows, or the items, that have no gaps."
     ]
 
 
@@ -187,7 +187,7 @@ def _wald(
 def _common(
     assignment: Assignment,
     method: str,
-    tests: dict[str, tuple[float, ...]],
+    tests: dict[str, tuple[float, float, int, float]],
     notes: list[str],
     doubts: list[str],
 ) -> dict[str, Any]:

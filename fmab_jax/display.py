@@ -53,16 +53,16 @@ def as_text(sections: Sequence[Section]) -> str:
     """Sections in aligned columns: the first to the left, the others to the right."""
     blocks = []
     for title, header, rows, lines in sections:
-        table = [[_printable(cell) for cell in row] for row in (header, *rows) if row]
-        widths = [max(map(_width, column)) for column in zip(*table, strict=True)]
+        table = [[printable(cell) for cell in row] for row in (header, *rows) if row]
+        widths = [max(map(width_of, column)) for column in zip(*table, strict=True)]
         block = [title] if title else []
         for row in table:
-            gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+            gaps = [" " * (width - width_of(cell)) for cell, width in zip(row, widths, strict=True)]
             others = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))
             block.append("  ".join(["", row[0] + gaps[0], *others]).rstrip())
         for line in lines:
             block += textwrap.wrap(
-                _printable(line),
+                printable(line),
                 100,
                 initial_indent="  ",
                 subsequent_indent="    ",
@@ -89,12 +89,12 @@ def as_html(sections: Sequence[Section]) -> str:
     return f'<div class="fmab tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Control characters in users' names must not steer the terminal or break a row."""
     return "".join(" " if unicodedata.category(char) == "Cc" else char for char in text)
 
 
-def _width(text: str) -> int:
+def width_of(text: str) -> int:
     """Columns that `text` takes in a terminal."""
     return sum(
         0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF")

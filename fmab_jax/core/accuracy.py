@@ -7,7 +7,7 @@ import numpy as np
 
 from fmab_jax.core.params import Params
 from fmab_jax.core.posterior import posterior
-from fmab_jax.core.quadrature import rule_of_size
+from fmab_jax.core.quadrature import Rule, rule_of_size
 
 Tolerance = Callable[[float], float]  # log-likelihood -> the error allowed in it
 
@@ -18,7 +18,6 @@ class Integral(NamedTuple):
     size: int
     log_likelihood: float  # by the finer rule
     error: float  # estimated for the coarser rule, and so a cautious figure for the finer
-    first_error: float  # the same for the rule that `refine` began with
 
 
 def tolerance(log_likelihood: float) -> float:
@@ -27,13 +26,13 @@ def tolerance(log_likelihood: float) -> float:
 
 
 def working_tolerance(log_likelihood: float) -> float:
-    """The error allowed in the rule that is optimised. It moves the optimum only to second order."""
+    """The error allowed in the rule that is optimised: its cost in fit is of second order."""
     return max(0.02, min(tolerance(log_likelihood), 0.5))
 
 
 def coarse_size(factors: int) -> int:
     """Nodes per component that are enough to tell good starts from bad."""
-    return {1: 32, 2: 64, 3: 256}.get(factors, 512)
+    return {1: 64, 2: 64, 3: 256}.get(factors, 512)
 
 
 def usual_size(factors: int) -> int:
@@ -53,6 +52,54 @@ def largest_size(factors: int, cells_per_node: int, budget: float) -> int:
     return min(max(affordable, least), {1: 1024, 2: 2**16}.get(factors, 2**18))
 
 
+def discrepancy(coarse: np.ndarray, fine: np.ndarray) -> float:
+    """The error of a sum of terms, one a pattern, estimated from more accurate terms.
+
+    The terms' errors can cancel by chance. The estimate is therefore the larger of their sum and
+    of their root sum of squares, which is what the sum would typically be.
+    """
+    gap = fine - coarse
+    return float(max(abs(gap.sum()), np.sqrt((gap**2).sum())))
+
+
+class Ladder:
+    """One model's log-likelihood on rules of every size, each computed at most once."""
+
+    def __init__(
+        self,
+        params: Params,
+        patterns: np.ndarray,
+        counts: np.ndarray,
+        link: str,
+        precision: str = "auto",
+    ) -> None:
+        self.params, self.patterns, self.counts = params, patterns, counts
+        self.link, self.precision = link, precision
+        self._terms: dict[int, np.ndarray] = {}
+
+    def terms_on(self, rule: Rule) -> np.ndarray:
+        """Each pattern's count times its log-probability."""
+        result = posterior(self.params, self.patterns, rule, self.link, precision=self.precision)
+        return self.counts * result.log_probabilities
+
+    def terms(self, size: int) -> np.ndarray:
+        """The same on our rule of `size` nodes."""
+        if size not in self._terms:
+            self._terms[size] = self.terms_on(rule_of_size(self.params.loadings.shape[1], size))
+        return self._terms[size]
+
+    def refine(self, size: int, largest: int, within: float | Tolerance) -> Integral:
+        """Double the rule from `size` until its error is `within` bounds, or up to `largest`."""
+        if not self.params.covariances.any():
+            return Integral(size, float(self.terms(size).sum()), 0.0)
+        while True:
+            value = float(self.terms(2 * size).sum())
+            error = discrepancy(self.terms(size), self.terms(2 * size))
+            if error <= (within(value) if callable(within) else within) or size >= largest:
+                return Integral(size, value, error)
+            size *= 2
+
+
 def refine(
     params: Params,
     patterns: np.ndarray,
@@ -64,25 +111,5 @@ def refine(
     within: float | Tolerance,
     precision: str = "auto",
 ) -> Integral:
-    """Double the rule from `size` until its error is `within` bounds or it has `largest` nodes.
-
-    The patterns' errors can cancel by chance in their sum. The estimate is therefore the larger
-    of that sum and of their root sum of squares, which is what the sum would typically be.
-    """
-
-    def terms(size: int) -> np.ndarray:
-        rule = rule_of_size(params.loadings.shape[1], size)
-        return counts * posterior(params, patterns, rule, link, precision=precision)[0]
-
-    first = coarse = terms(size)
-    if not params.covariances.any():
-        return Integral(size, float(first.sum()), 0.0, 0.0)
-    while True:
-        fine = terms(2 * size)
-        error, first_error = (
-            float(max(abs(gap.sum()), np.sqrt((gap**2).sum())))
-            for gap in (fine - coarse, fine - first)
-        )
-        if error <= (within(fine.sum()) if callable(within) else within) or size >= largest:
-            return Integral(size, float(fine.sum()), error, first_error)
-        size, coarse = 2 * size, fine
+    """`Ladder.refine`, for a model that is checked only once."""
+    return Ladder(params, patterns, counts, link, precision).refine(size, largest, within)

@@ -4,7 +4,8 @@ The work is cut into tiles of a fixed number of patterns and nodes, so that one 
 serves every table and every rule, in bounded memory.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fmab_jax.core import bernoulli
+from fmab_jax.core.compiling import jit
 from fmab_jax.core.likelihood import einsum, locations, matmul, node_table
 from fmab_jax.core.params import Array, Factored, Params, factored
 from fmab_jax.core.precision import computing_in
@@ -53,7 +55,7 @@ def posterior(
         model = jax.device_put(model)
         for start in range(0, m, rows):
             chunk = slice(start, start + rows)
-            parts = [_tile(model, design[chunk], tile, link, moments) for tile in tiles]
+            parts = [_compiled_tile()(model, design[chunk], tile, link, moments) for tile in tiles]
             peaks, sums = (np.array(field, dtype=float) for field in zip(*parts, strict=True))
             peak = peaks.max(0)
             sums = (np.exp(peaks - peak)[..., None] * sums).sum(0)
@@ -64,7 +66,11 @@ def posterior(
     return Posterior(log_probabilities[:m], averages[:m, :k], means, deviations)
 
 
-@partial(jax.jit, static_argnames=("link", "moments"))
+@cache
+def _compiled_tile() -> Callable[..., tuple[Array, Array]]:
+    return jit(_tile, static_argnames=("link", "moments"))
+
+
 def _tile(
     model: Factored, design: Array, rule: Rule, link: str, moments: bool
 ) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -10,9 +10,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from fmab_jax.core.compiling import jit
 from fmab_jax.core.precision import computing_in
 
 _AXIS = "lanes"
+_PREPARING: dict[Any, Future] = {}  # programs that were compiled ahead of their first use
 
 
 def lane_width(cells: int, lanes: int) -> int:
@@ -37,19 +39,33 @@ def program(kernel: Callable[..., Any], static: Any, axes: tuple, sharded: bool)
     lane.__name__ = kernel.__name__
     batched = jax.vmap(lane, in_axes=axes)
     if not sharded:
-        return jax.jit(batched)
+        return jit(batched)
     specs = tuple(PartitionSpec() if axis is None else PartitionSpec(_AXIS) for axis in axes)
     spread = jax.shard_map(
         batched, mesh=_mesh(), in_specs=specs, out_specs=PartitionSpec(_AXIS), check_vma=False
     )
     # Every host receives every lane's result, so all of them take the same next step.
-    return jax.jit(spread, out_shardings=NamedSharding(_mesh(), PartitionSpec()))
+    return jit(spread, out_shardings=NamedSharding(_mesh(), PartitionSpec()))
 
 
 def share(tree: Any, precision: str) -> Any:
     """Put arguments that all lanes use on every device, once."""
     with computing_in(precision):
         return jax.device_put(tree) if jax.device_count() == 1 else _place(tree, PartitionSpec())
+
+
+def prepare(key: Any, trial: Callable[[], object]) -> Callable[[], object]:
+    """Run `trial` on another core, once for each `key`, so that its program compiles meanwhile.
+
+    Returns a function that waits for it. Several devices must all run programs in one order, so
+    there nothing is prepared.
+    """
+    if jax.device_count() > 1:
+        return lambda: None
+    key = os.getpid(), key
+    if key not in _PREPARING:
+        _PREPARING[key] = _workers(os.getpid()).submit(trial)
+    return _PREPARING[key].exception  # an error will recur, in the caller's own thread
 
 
 def map_lanes(

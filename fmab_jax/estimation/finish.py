@@ -18,7 +18,7 @@ Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 GRADIENT_TOLERANCE = 1e-4  # on |gradient| / √n, which is about in standard errors
 _MEMORY = 2**27  # bytes for one batch's inverse Hessians
-_RESTART_EVERY = 60
+_RESTART_EVERY = 100
 
 
 class Status(IntEnum):
@@ -37,6 +37,7 @@ class Climb(NamedTuple):
     values: np.ndarray  # (lanes,), -inf where not finite
     gradients: np.ndarray  # (lanes,): the largest |gradient| / √n
     status: np.ndarray  # (lanes,)
+    inverses: np.ndarray  # (lanes, d, d): what BFGS learnt of the inverse Hessian, if it was kept
 
     def at(self, lanes: np.ndarray) -> "Climb":
         """Only the given lanes."""
@@ -57,19 +58,26 @@ def maximise(
     *,
     evaluations: int,
     tolerance: float = GRADIENT_TOLERANCE,
+    inverses: np.ndarray | None = None,
+    keep: bool = False,
     tick: Tick = no_tick,
 ) -> Climb:
     """Climb from each vector, moving only its `free` entries, in batches sized to memory.
 
     No accepted step lowers the objective by more than its rounding error. A lane has converged
     when its gradient is within `tolerance` and a Newton step would gain next to nothing.
+
+    A climb that is told to `keep` its `inverses` can hand them to the next, on a similar objective.
     """
     size = max(1, _MEMORY // (8 * vectors.shape[1] ** 2))
     climbs = []
     for start in range(0, len(vectors), size):
         batch = slice(start, start + size)
         lanes = _Lanes(objective, curvature, vectors[batch], owners[batch], free[batch])
-        climbs.append(lanes.run(evaluations, tolerance, tick))
+        if inverses is not None and inverses.size:
+            lanes.inverse[:], lanes.age[:] = inverses[batch], 1
+        climb = lanes.run(evaluations, tolerance, tick)
+        climbs.append(climb if keep else climb._replace(inverses=np.zeros((len(lanes.x), 0, 0))))
     return joined(climbs)
 
 
@@ -98,7 +106,7 @@ class _Lanes:
         status = np.where(np.isfinite(self.value), Status.ITERATION_LIMIT, Status.NOT_FINITE)
         live = np.flatnonzero(np.isfinite(self.value))
         if evaluations:
-            self._restart(live)
+            self._restart(live[~self.inverse[live].any((1, 2))])
         for remaining in range(evaluations, -1, -1):
             gradient = self.gradient[live]
             direction = np.einsum("lij,lj->li", self.inverse[live], gradient)
@@ -116,7 +124,7 @@ class _Lanes:
             age = self.age[live]
             self._restart(live[(age >= _RESTART_EVERY) | ((self.length[live] < 1e-5) & (age > 0))])
         tick(len(live))
-        return Climb(self.x, self.value, np.abs(self.gradient).max(1) / scale, status)
+        return Climb(self.x, self.value, np.abs(self.gradient).max(1) / scale, status, self.inverse)
 
     def _evaluate(self, vectors: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = self.objective(vectors, self.owners[lanes])

@@ -4,6 +4,7 @@ Starts, resamples and simulation replicates are all such lanes, and all go throu
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from fmab_jax.core.precision import float_type
 from fmab_jax.core.prior import Penalty, log_prior
 from fmab_jax.core.quadrature import Rule
 from fmab_jax.core.structure import Structure
-from fmab_jax.estimation.devices import lane_width, map_lanes, share
+from fmab_jax.estimation.devices import lane_width, map_lanes, prepare, share
 from fmab_jax.estimation.gem import gem_step
 
 
@@ -126,6 +127,22 @@ class Objective:
         ]
         numbers = jax.tree.map(lambda x: np.asarray(x, self.dtype), (rule, penalty))
         self._constants = share(Constants(np.int32(-(-longest // rows)), *numbers), precision)
+        self._shapes = (
+            structure,
+            precision,
+            self.width,
+            len(rule.nodes),
+            designs[0].shape,
+            self._same,
+        )
+        self._waits: dict[Callable[..., Any], Callable[[], object]] = {}
+
+    def prepare(self, vector: np.ndarray) -> None:
+        """Start compiling the finish's programs in the background, by trying them on `vector`."""
+        arguments = self.arguments(np.zeros(1, int), [vector[None]])
+        for kernel in (value_and_gradient, outer_scores):
+            trial = partial(self._map, kernel, arguments)
+            self._waits[kernel] = prepare((kernel, self._shapes), trial)
 
     def __call__(self, vectors: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log-posteriors (lanes,) and their gradients (lanes, d)."""
@@ -168,7 +185,11 @@ class Objective:
         own: Sequence[np.ndarray],
         *shared: Any,
     ) -> tuple[np.ndarray, ...]:
-        arguments = self.arguments(owners, own, *shared)
+        if kernel in self._waits:
+            self._waits.pop(kernel)()
+        return self._map(kernel, self.arguments(owners, own, *shared))
+
+    def _map(self, kernel: Callable[..., Any], arguments: list[Any]) -> tuple[np.ndarray, ...]:
         return map_lanes(
             kernel, self.structure, arguments, width=self.width, precision=self.precision
         )

@@ -8,7 +8,6 @@ import numpy as np
 
 from fmab_jax.core import accuracy
 from fmab_jax.core.params import Params, identified
-from fmab_jax.core.posterior import posterior
 from fmab_jax.core.prior import log_prior, penalty_of
 from fmab_jax.errors import ModelError
 from fmab_jax.estimation.finish import Climb, Curvature, Status, maximise
@@ -48,6 +47,14 @@ class Solution(NamedTuple):
     gradient: float
     finished: np.ndarray  # the finalists' log-likelihoods, best first
     at_best: int
+
+
+class _Check(NamedTuple):
+    """The verdict on the rule that was optimised."""
+
+    ladder: accuracy.Ladder  # of the model as it is reported
+    value: float
+    error: float
 
 
 def solve(
@@ -96,25 +103,28 @@ class _Polisher:
         self.adaptive = plan.points is None and self.structure.n_roots > 0
 
     def run(self, finalists: Climb, free: np.ndarray) -> Solution:
-        # Starts that met on the coarse nodes would go the rest of the way together.
-        close = 2e-3 + 3e-7 * abs(finalists.values[0])
-        first = np.flatnonzero(np.diff(finalists.values, prepend=np.inf) < -close)
-        copies = np.diff(first, append=len(free))
-        climb, free = finalists.at(first), free[first]
-
+        climb, copies = finalists, np.ones(len(free), dtype=int)
+        lanes = _distinct(climb.values, np.arange(len(free)), copies)
+        climb = climb._replace(values=np.full(len(free), -np.inf))  # none is on our rule yet
+        if not climb.inverses.size:
+            climb = climb._replace(inverses=np.zeros((len(free), *2 * climb.vectors.shape[1:])))
         size = accuracy.usual_size(self.structure.factors) if self.structure.n_roots else 1
-        check = self._needs(climb.vectors[0], size)
-        lanes = np.arange(len(free))
+        if self.adaptive:
+            size = self._next_size(
+                self._ladder(self.structure.params(climb.vectors[0])), size, size
+            )
         while True:
-            size = check.size if check else size
-            moved = self._climb(size, climb.vectors[lanes], free[lanes])
+            moved = self._climb(size, climb.at(lanes), free[lanes])
             for field, values in zip(climb, moved, strict=True):
                 field[lanes] = values
             best = lanes[moved.values.argmax()]
-            check = self._needs(climb.vectors[best], size)
-            if check is None or check.size == size:
+            check = self._check(climb.vectors[best], size)
+            enough = check.error <= accuracy.working_tolerance(check.value)
+            if enough or not self.adaptive or size >= self.largest:
                 return self._solution(climb, copies, best, size, check)
-            lanes = np.flatnonzero(climb.values >= climb.values[best] - 1 - 3 * check.first_error)
+            size = self._next_size(check.ladder, 2 * size, size)
+            rivals = np.flatnonzero(climb.values >= climb.values[best] - 1 - 3 * check.error)
+            lanes = _distinct(climb.values, rivals[copies[rivals] > 0], copies)
 
     def no_worse_than(self, model: Fitted) -> Solution:
         """The climb from a smaller `model` itself, which is a point of this one.
@@ -125,7 +135,9 @@ class _Polisher:
             embedded(model.params, self.structure), correlated=self.structure.correlated
         )
         vectors, free = self.plan.lanes([params])
-        solution = self.run(Climb(vectors, np.zeros(1), np.zeros(1), np.zeros(1, int)), free)
+        solution = self.run(
+            Climb(vectors, np.zeros(1), np.zeros(1), np.zeros(1, int), np.zeros((1, 0, 0))), free
+        )
         if solution.log_likelihood >= model.log_likelihood:
             return solution
         return solution._replace(
@@ -135,49 +147,53 @@ class _Polisher:
             finished=np.array([model.log_likelihood]),
         )
 
-    def _needs(self, vector: np.ndarray, size: int) -> accuracy.Integral | None:
-        """The rule to optimise on next, if we are the ones to choose it.
+    def _ladder(self, params: Params) -> accuracy.Ladder:
+        return accuracy.Ladder(params, *self.sample, self.structure.link, self.plan.precision)
+
+    def _next_size(self, ladder: accuracy.Ladder, least: int, current: int) -> int:
+        """The rule to optimise on next.
 
         Coarse nodes can lure a model to steep loadings, so it gets at most two doublings at a time.
         """
+        most = min(4 * current, self.largest)
+        if least >= most:
+            return least
+        integral = ladder.refine(least, most // 2, accuracy.working_tolerance)
+        enough = integral.error <= accuracy.working_tolerance(integral.log_likelihood)
+        return integral.size if enough else most
+
+    def _check(self, vector: np.ndarray, size: int) -> _Check:
+        """Compare the optimised rule with one twice its size, on the model as it is reported."""
+        working = self.structure.params(vector)
+        ladder = self._ladder(identified(working, correlated=self.structure.correlated))
         if not self.adaptive:
-            return None
-        params = self.structure.params(vector)
-        return self._refine(params, size, min(4 * size, self.largest), accuracy.working_tolerance)
+            return _Check(ladder, float(ladder.terms_on(self.plan.rule(size)).sum()), 0.0)
+        # Reporting rotates the factors, and so the nodes, unless there is only one.
+        coarse = ladder if self.structure.factors == 1 else self._ladder(working)
+        fine = ladder.terms(2 * size)
+        return _Check(ladder, float(fine.sum()), accuracy.discrepancy(coarse.terms(size), fine))
 
     def _solution(
-        self,
-        climb: Climb,
-        copies: np.ndarray,
-        best: int,
-        size: int,
-        check: accuracy.Integral | None,
+        self, climb: Climb, copies: np.ndarray, best: int, size: int, check: _Check
     ) -> Solution:
         structure, plan = self.structure, self.plan
-        params = identified(structure.params(climb.vectors[best]), correlated=structure.correlated)
-        if check and structure.factors == 1 and check.error <= _half_promise(check.log_likelihood):
-            final = check  # one factor has no rotation that could change the integral
-        else:
-            final = self._refine(params, size, self.largest_check, _half_promise)
-        value, error = final.log_likelihood, final.error
-        if plan.points is not None and size > 1:
-            patterns, counts = self.sample
-            fixed = posterior(
-                params, patterns, plan.rule(size), structure.link, precision=plan.precision
-            )
-            value = float(counts @ fixed.log_probabilities)
-            error += abs(value - final.log_likelihood)
+        final = accuracy.Integral(size, check.value, check.error)
+        if self.adaptive and check.error > _half_promise(check.value) and size < self.largest_check:
+            final = check.ladder.refine(2 * size, self.largest_check, _half_promise)
+        elif not self.adaptive and size > 1:  # the value is the user's rule's; its error is ours
+            true = check.ladder.refine(size, self.largest_check, _half_promise)
+            final = final._replace(error=abs(check.value - true.log_likelihood) + true.error)
+        value = final.log_likelihood
 
         priors = [log_prior(structure.unpack(v), self.penalty, structure) for v in climb.vectors]
         finished = climb.values - np.array(priors)
         order = np.argsort(-climb.values, kind="stable")
-        working_error = check.error if check else 0.0
-        tied = climb.values >= climb.values[best] - max(accuracy.tolerance(value), working_error)
+        tied = climb.values >= climb.values[best] - max(accuracy.tolerance(value), check.error)
         return Solution(
-            params=params,
+            params=check.ladder.params,
             log_likelihood=value,
-            quadrature_error=error,
-            working_error=working_error,
+            quadrature_error=final.error,
+            working_error=check.error,
             nodes=len(plan.rule(size).nodes),
             scoring_nodes=1 if size == 1 else min(2 * final.size, 2**15),
             status=Status(climb.status[best]),
@@ -186,21 +202,8 @@ class _Polisher:
             at_best=int(copies[tied].sum()),
         )
 
-    def _refine(
-        self, params: Params, size: int, largest: int, within: accuracy.Tolerance
-    ) -> accuracy.Integral:
-        return accuracy.refine(
-            params,
-            *self.sample,
-            self.structure.link,
-            size=size,
-            largest=largest,
-            within=within,
-            precision=self.plan.precision,
-        )
-
-    def _climb(self, size: int, vectors: np.ndarray, free: np.ndarray) -> Climb:
-        plan, owners = self.plan, np.zeros(len(vectors), int)
+    def _climb(self, size: int, start: Climb, free: np.ndarray) -> Climb:
+        plan, vectors, owners = self.plan, start.vectors, np.zeros(len(free), int)
         objective = Objective(
             self.structure,
             [self.sample],
@@ -210,10 +213,12 @@ class _Polisher:
             precision=plan.precision,
         )
         finish = partial(
-            maximise, objective, self.curvature, owners=owners, free=plan.entries(free)
+            maximise, objective, self.curvature, owners=owners, free=plan.entries(free), keep=True
         )
         if plan.method != "gem":
-            return finish(vectors, evaluations=_EVALUATIONS, tick=self.tick)
+            return finish(
+                vectors, evaluations=_EVALUATIONS, inverses=start.inverses, tick=self.tick
+            )
         vectors, live = vectors.copy(), np.arange(len(vectors))
         previous = np.full(len(vectors), -np.inf)
         for _ in range(_GEM_ROUNDS):
@@ -225,6 +230,20 @@ class _Polisher:
                 break
         self.tick(len(vectors))
         return climb
+
+
+def _distinct(values: np.ndarray, lanes: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """One of `lanes` for each value, best first; it takes over the `copies` of the others.
+
+    Starts that have met would go the rest of the way together.
+    """
+    lanes = lanes[np.argsort(-values[lanes], kind="stable")]
+    close = 2e-3 + 3e-7 * abs(values[lanes[0]])
+    first = np.flatnonzero(np.diff(values[lanes], prepend=np.inf) < -close)
+    merged = np.add.reduceat(copies[lanes], first)
+    copies[lanes] = 0
+    copies[lanes[first]] = merged
+    return lanes[first]
 
 
 def _half_promise(log_likelihood: float) -> float:

@@ -96,6 +96,7 @@ def shortlist(
         lanes=plan.starts * len(samples),
         precision="single",
     )
+    objective.prepare(structure.per_entry(1.0, 1.0, 1.0))
     curvature = score_curvature(objective, objective.sizes)
 
     models, counts = [], []
@@ -108,7 +109,7 @@ def shortlist(
     owners = np.repeat(np.arange(len(samples)), counts)
     vectors, free = plan.lanes(models)
 
-    def run(vectors: np.ndarray, evaluations: int) -> Climb:
+    def run(vectors: np.ndarray, evaluations: int, keep: bool = False) -> Climb:
         entries = plan.entries(free)
         if plan.method == "gem":
             vectors, evaluations = objective.gem(vectors, owners, free, 4 * evaluations), 0
@@ -120,6 +121,7 @@ def shortlist(
             entries,
             evaluations=evaluations,
             tolerance=1e-3,
+            keep=keep,
             tick=tick,
         )
 
@@ -128,7 +130,7 @@ def shortlist(
         screened = run(vectors, _SCREEN_EVALUATIONS)
         best = _best_of_each(screened.values, owners, plan.finalists)
         vectors, owners, free = screened.vectors[best], owners[best], free[best]
-    finished = run(vectors, _FINISH_EVALUATIONS)
+    finished = run(vectors, _FINISH_EVALUATIONS, keep=whole)
     best = _best_of_each(finished.values, owners, plan.finalists)
     sizes = np.array([sample.counts.sum() for sample in samples])
     return Shortlist(finished.at(best), owners[best], free[best], score_curvature(objective, sizes))

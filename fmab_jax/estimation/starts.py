@@ -7,6 +7,8 @@ from fmab_jax.core.params import Params, reordered, standardized
 from fmab_jax.core.structure import Structure
 from fmab_jax.estimation.objective import Sample
 
+_KINDS = ("broad", "clusters", "narrow", "random", "loose")
+
 
 def _centred(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """Each item's share of yes, and the answers less that share, with gaps at zero."""
@@ -78,9 +80,9 @@ def random_starts(
 ) -> list[Params]:
     """Mixtures to try under the items of `base`, a standardised one-component model.
 
-    Half are k-means clusterings of rough factor scores. The others are random, so that they also
-    reach groups that differ in spread more than in position. With one component, the loadings
-    are shaken instead.
+    Five kinds take turns, because each finds optima that the others miss: broad, overlapping
+    components; k-means clusters of rough factor scores, settled or not; one narrow component
+    inside broad ones; and wholly random ones. With one component, the loadings are shaken instead.
     """
     _, q, k = structure[:3]
     if k == 1:
@@ -96,13 +98,7 @@ def random_starts(
 
     starts = []
     for index in range(count):
-        if index % 2 == 0:
-            weights, means = _k_means(scores, k, rng, rounds=8 if index % 4 == 0 else 1)
-            variances = np.full(k, rng.uniform(0.15, 0.5))
-        else:
-            weights = rng.dirichlet(np.full(k, 3.0))
-            means = rng.normal(0, rng.uniform(0.4, 1.5), (k, q))
-            variances = np.exp(rng.normal(-0.9, 0.8, k))
+        weights, means, variances = _mixture(_KINDS[index % len(_KINDS)], scores, k, rng)
         if structure.covariance != "full":
             variances = np.full(k, variances.mean() if structure.n_roots else 0.0)
         covariances = variances[:, None, None] * base.covariances[0]
@@ -111,6 +107,24 @@ def random_starts(
         rescaled = standardized(mixture, correlated=structure.correlated)
         starts.append(Params(*base[:2], *rescaled[2:]))
     return starts
+
+
+def _mixture(
+    kind: str, scores: np.ndarray, k: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The weights, means and spherical variances of one start."""
+    if kind == "random":
+        means = rng.normal(0, rng.uniform(0.4, 1.5), (k, scores.shape[1]))
+        return rng.dirichlet(np.full(k, 3.0)), means, np.exp(rng.normal(-0.9, 0.8, k))
+    if kind == "narrow":
+        weights, means = _k_means(scores, k - 1, rng, rounds=4)
+        share, place = rng.uniform(0.2, 0.7) / k, 0.8 * rng.normal(size=scores.shape[1])
+        variances = np.append(np.full(k - 1, 1 / (k - 1)), 0.07)
+        return np.append((1 - share) * weights, share), np.vstack([means, place]), variances
+    weights, means = _k_means(scores, k, rng, rounds=1 if kind == "loose" else 8)
+    if kind == "broad":
+        return (weights + 1 / k) / 2, means * rng.uniform(0.3, 0.6), np.ones(k)
+    return weights, means, np.full(k, rng.uniform(0.15, 0.5))
 
 
 def _k_means(

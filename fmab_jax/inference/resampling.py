@@ -18,7 +18,7 @@ from fmab_jax.estimation.finish import Curvature, Status, joined, maximise
 from fmab_jax.estimation.fitting import plan_of
 from fmab_jax.estimation.objective import Objective, Sample, sample_of
 from fmab_jax.estimation.result import Fit, fitted_data
-from fmab_jax.estimation.search import Plan, score_curvature
+from fmab_jax.estimation.search import Plan
 from fmab_jax.inference import replicates
 from fmab_jax.inference.alignment import like_fit
 from fmab_jax.inference.information import doubts_about
@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _EVALUATIONS = 400
-_TOLERANCE = 1e-3  # leaves a replicate within about 0.03 standard errors of its optimum
+_TOLERANCE = 2e-3  # leaves a replicate within about 0.06 standard errors of its optimum
+_INTEGRATION_ERROR = 0.1  # in log-likelihood; resampling moves it by parameters / 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,11 +154,11 @@ def bootstrap(
 
 
 def _cheapest_rule(fit: Fit, plan: Plan, params: Params, sample: Sample) -> Rule:
-    """The smallest rule that is as accurate as a fit demands of the one that it optimises."""
+    """The smallest rule whose error is negligible beside the variation between resamples."""
     size = fit.computation.nodes
     coarse = accuracy.coarse_size(fit.factors)
     if plan.points is None and size > coarse:
-        within = accuracy.working_tolerance(fit.log_likelihood)
+        within = max(_INTEGRATION_ERROR, accuracy.working_tolerance(fit.log_likelihood))
         size = accuracy.refine(
             params, *sample, fit.link, size=coarse, largest=size, within=within
         ).size
@@ -165,9 +166,10 @@ def _cheapest_rule(fit: Fit, plan: Plan, params: Params, sample: Sample) -> Rule
 
 
 def _curvature_at(objective: Objective, start: np.ndarray) -> Curvature:
-    """The curvature at the fit, which serves every resample of it."""
-    matrix = score_curvature(objective, objective.sizes)(start, np.zeros(1, int))
-    return lambda vectors, owners: np.repeat(matrix, len(vectors), 0)
+    """The exact Hessian at the fit, made positive definite. It serves every resample."""
+    values, axes = np.linalg.eigh(objective.hessian(start[0], np.eye(start.shape[1])))
+    matrix = (axes * (np.abs(values) + 0.1 + 1e-7 * np.abs(values).max())) @ axes.T
+    return lambda vectors, owners: np.repeat(matrix[None], len(vectors), 0)
 
 
 def _with_warnings(result: Bootstrap, stopped: int, running: int) -> Bootstrap:

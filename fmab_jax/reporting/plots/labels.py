@@ -14,7 +14,7 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.ft2font import FT2Font
 
-from fmab_jax.display import _printable, _width
+from fmab_jax.display import printable, width_of
 from fmab_jax.errors import warn
 
 _SMALLEST_TYPE = 6.0  # points; below this, only every second or third item is named
@@ -29,13 +29,13 @@ class Labels(NamedTuple):
     @property
     def inches(self) -> float:
         """Roughly the length of the longest."""
-        return 0.07 * max(map(_width, self.texts))
+        return 0.07 * max(map(width_of, self.texts))
 
 
 def item_labels(names: Sequence[str], *, width: int = 44) -> Labels:
     """Labels of at most about `width` letters that still tell the items apart."""
-    texts = [" ".join(_printable(name).split()) for name in names]
-    if max(map(_width, texts)) > width:
+    texts = [" ".join(printable(name).split()) for name in names]
+    if max(map(width_of, texts)) > width:
         texts = [_shortened(text, width) for text in _without_stem(texts)]
     own = tuple(matplotlib.rcParams["font.family"])
     fonts = tuple(_path(font_manager.FontProperties(family=[family])) for family in own)
@@ -78,16 +78,16 @@ def _without_stem(texts: list[str]) -> list[str]:
     """A battery's questions often begin alike, and it is the rest that tells them apart."""
     shared = os.path.commonprefix(texts)  # noqa: RUF071 (these are not paths)
     stem = re.sub(r"[A-Za-z0-9]{1,20}$", "", shared)  # not part of a word
-    if len(texts) < 2 or _width(stem) < 12:
+    if len(texts) < 2 or width_of(stem) < 12:
         return texts
     return ["…" + text[len(stem) :] for text in texts]
 
 
 def _shortened(text: str, width: int) -> str:
     """`text` with its middle left out, since either end may be what sets it apart."""
-    if _width(text) <= width:
+    if width_of(text) <= width:
         return text
-    kept = len(text) * (width - 1) // _width(text)
+    kept = len(text) * (width - 1) // width_of(text)
     tail = kept * 2 // 5
     return f"{text[: kept - tail].rstrip()}…{text[len(text) - tail :].lstrip()}"
 

@@ -1,5 +1,9 @@
 """Bayesian inference with NumPyro's NUTS. Results are ArviZ objects."""
 
+# ArviZ 1.x leaves a lazy stand-in for NumPyro. Importing a submodule through it loads that
+# submodule twice and breaks `numpyro.factor`, so the package itself has to come first.
+import numpyro  # noqa: F401
+
 from fmab_jax.inference.mcmc.distribution import FactorMixtureDistribution
 from fmab_jax.inference.mcmc.people import posterior_memberships
 from fmab_jax.inference.mcmc.predictive import predictive_check

@@ -47,10 +47,11 @@ def convergence(posterior: Any) -> Convergence:
         return Convergence(names, draws, *np.full((2, len(names)), np.nan))
     # One chain is compared with itself, in halves.
     compared = draws if len(draws) > 1 else np.stack(np.split(draws[0, draws.shape[1] % 2 :], 2))
-    r_hat, ess = (
-        measure(record.dataset({"x": ((*record.DRAW, "entry"), values)}))["x"].to_numpy()
-        for measure, values in ((az.rhat, compared), (az.ess, draws))
-    )
+    with np.errstate(divide="ignore", invalid="ignore"):  # chains that never moved
+        r_hat, ess = (
+            measure(record.dataset({"x": ((*record.DRAW, "entry"), values)}))["x"].to_numpy()
+            for measure, values in ((az.rhat, compared), (az.ess, draws))
+        )
     return Convergence(names, draws, r_hat, ess)
 
 
@@ -112,8 +113,8 @@ def summary_text(result: Any) -> str:
         f"n = {record.table_of(result).n:,.0f}.",
         f"{plural(sizes['chain'], 'chain')} of {plural(sizes['draw'], 'draw')}, after "
         f"{attrs['warmup']:,} of warm-up; {plural(diverged, 'divergence')}.",
-        f"Quadrature: {plural(attrs['quadrature_nodes'], 'node')} a component, which shift no "
-        f"estimate by more than about {attrs['quadrature_distortion']:.2f} standard deviations.",
+        f"Quadrature: {plural(attrs['quadrature_nodes'], 'node')} a component; estimates are off "
+        f"by at most about {attrs['quadrature_distortion']:.2f} standard deviations.",
     ]
     header = ("", "mean", "sd", "2.5 %", "97.5 %", "R-hat", "bulk ESS")
     sections = [Section("Posterior by NUTS", lines=lines), Section("Parameters", header, rows)]

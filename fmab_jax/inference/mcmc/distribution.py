@@ -46,8 +46,8 @@ class FactorMixtureDistribution(Distribution):
     parameters need not be standardised. Values hold 1, 0, and NaN or -1 for a missing answer.
 
     It computes in JAX's current precision. A traced function cannot adapt its rule, so "auto" is
-    a fixed one that suits loadings up to about 5; a number sets the Gauss-Hermite points per
-    factor instead.
+    a fixed one, of 64, 256 or 1,024 nodes for one, two or three factors; a number sets the
+    Gauss-Hermite points per factor instead. Check that more points do not change your result.
     """
 
     support = _Answers()
@@ -93,6 +93,7 @@ class FactorMixtureDistribution(Distribution):
         (p,), q = self.event_shape, self.params.means.shape[-1]
         if np.shape(value)[-1:] != (p,):
             raise DataError(f"The answers have shape {np.shape(value)}; the model has {p} items.")
+        value = value if hasattr(value, "reshape") else np.asarray(value)  # a list or a frame
         design = bernoulli.design(as_patterns(value.reshape(-1, p), p), gaps=True)
         design = design.reshape(*value.shape[:-1], 2 * p + 1)
         rule = select_rule(q, self.points, usual_size(q))

@@ -124,6 +124,10 @@ def transitions(
 class Chains:
     """Chains on one posterior: where each is, its step size, and their common metric."""
 
+    positions: np.ndarray  # (chains, d)
+    tuning: np.ndarray  # (chains, 5): dual averaging of the log step size
+    root: np.ndarray  # (d, d): root · rootᵀ estimates the posterior covariance
+
     def __init__(
         self,
         structure: Structure,

@@ -87,7 +87,7 @@ def predictive_check(
             f"{_MAX_VALUES:,} values (draws × pairs of items). Use fewer draws or less data."
         )
     own_pattern, weights = _people(table)
-    observed = _statistics(_tallies(table.patterns, table.counts))
+    observed = _statistics(*_tallies(table.patterns, table.counts))
     replicates = np.empty((len(models), len(labels)))
     with progress_bar("Simulating", len(models), progress) as tick:
         for replicate, model in zip(replicates, models, strict=True):
@@ -96,7 +96,7 @@ def predictive_check(
                 real = table.patterns[own_pattern[start : start + _CHUNK]]
                 answers = draw(model, len(real), rng, source.attrs["link"]).responses
                 parts.append(_tallies(np.where(real < 0, real, answers), weights[start:][:_CHUNK]))
-            replicate[:] = _statistics(tuple(map(sum, zip(*parts, strict=True))))
+            replicate[:] = _statistics(*(np.sum(x, 0) for x in zip(*parts, strict=True)))
             tick(1)
     low, high = np.quantile(replicates, [0.025, 0.975], axis=0)
     above = np.where(np.isclose(replicates, observed), 0.5, replicates > observed).mean(0)
@@ -122,8 +122,7 @@ def _tallies(answers: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]
     return (given.T * weights) @ given, totals
 
 
-def _statistics(tallies: tuple[np.ndarray, ...]) -> np.ndarray:
-    pairs, totals = tallies
+def _statistics(pairs: np.ndarray, totals: np.ndarray) -> np.ndarray:
     p = len(totals) - 1
     yes, no = np.diag(pairs).reshape(2, p)
     logs = np.log(pairs + 0.5)

@@ -51,7 +51,7 @@ def dataset(variables: dict[str, tuple], coords: dict[str, Any] | None = None) -
     return made.assign_coords({d: np.arange(n) for d, n in made.sizes.items() if d not in made})
 
 
-def params_group(params: Params, table: Data, plan: Plan, scoring_nodes: int) -> Any:
+def params_group(params: Params, table: Data, plan: Plan) -> Any:
     """Draws with named coordinates, and with what the model fixes exactly constant."""
     structure = plan.structure
     if structure.components == 1:
@@ -72,7 +72,6 @@ def params_group(params: Params, table: Data, plan: Plan, scoring_nodes: int) ->
         "link": structure.link,
         "covariance": structure.covariance,
         "quadrature_points": plan.points or 0,
-        "scoring_nodes": scoring_nodes if structure.n_roots else 1,
     }
     return group
 

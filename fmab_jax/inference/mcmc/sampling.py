@@ -79,7 +79,7 @@ def sample(
     start around and are aligned with.
 
     Args:
-        prior: a `SamplingPrior`.
+        prior: a `SamplingPrior`; there is no flat one, because the posterior would be improper.
         weights: counts, or survey weights, which give an approximate pseudo-posterior.
         chains: how many chains to run, side by side on the cores or devices there are.
         draws: how many each chain keeps. With 0, only the prior is drawn from.
@@ -193,10 +193,11 @@ def _posterior_groups(
     result = run_chains(plan, request, counted, solution.params)
 
     size = integration.scoring_size(plan, counted, solution.params, result.size)
-    posterior = record.params_group(result.params, table, plan, size)
+    posterior = record.params_group(result.params, table, plan)
     posterior.attrs |= {
         "prior": json.dumps(asdict(request.prior)),
         "warmup": request.warmup,
+        "scoring_nodes": size if plan.structure.n_roots else 1,
         "quadrature_nodes": len(plan.rule(result.size).nodes),
         "quadrature_distortion": result.distortion,
     }
@@ -228,4 +229,4 @@ def _prior_group(plan: Plan, prior: SamplingPrior, table: Data) -> Any:
         )
         for _ in range(_PRIOR_DRAWS)
     ]
-    return record.params_group(record.stacked(models, 1), table, plan, 1)
+    return record.params_group(record.stacked(models, 1), table, plan)

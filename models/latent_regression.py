@@ -50,7 +50,7 @@ def simulate(truth, covariates, seed=0):
     return draw(jax.random.key(seed), covariates, len(truth["intercepts"]))["answers"][0]
 
 
-def infer(covariates, answers, *, draws=500, seed=0):
+def infer(covariates, answers, *, draws=300, seed=0):
     """One chain of NUTS, with as many warm-up transitions as draws."""
     kernel = NUTS(latent_regression, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False)
@@ -68,5 +68,5 @@ EXAMPLE = {
 }
 
 if __name__ == "__main__":
-    covariates = np.random.default_rng(0).normal(size=(500, 2))
+    covariates = np.random.default_rng(0).normal(size=(300, 2))
     infer(covariates, simulate(EXAMPLE, covariates)).print_summary()

@@ -11,7 +11,7 @@ import pytest
 import fmab_jax as fmab
 from fmab_jax.estimation.fitting import make_plan
 from fmab_jax.estimation.objective import sample_of
-from fmab_jax.inference.mcmc import diagnostics, integration, people, record
+from fmab_jax.inference.mcmc import diagnostics, integration, output, people, record
 from tests.designs import TWO_GROUPS, brute_force
 
 ITEMS = [f"q{j}" for j in range(10)]
@@ -204,16 +204,16 @@ def test_a_coarse_rule_is_refined_on_the_draws_unless_it_was_asked_for(result, f
 
 def test_a_saved_result_serves_as_the_original(result, tmp_path):
     pytest.importorskip("h5netcdf")
-    record.write_netcdf(result, tmp_path / "draws.nc")
+    output.write_netcdf(result, tmp_path / "draws.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["draws.nc"]
     loaded = az.from_netcdf(str(tmp_path / "draws.nc"))
-    text = diagnostics.summary_text(loaded)
-    assert text == diagnostics.summary_text(result)
+    text = output.summary_text(loaded)
+    assert text == output.summary_text(result)
     assert f"{result.posterior['loadings'].values[:, :, 4].mean():.3f}" in text
     before, after = (fmab.posterior_memberships(x, draws=3) for x in (result, loaded))
     pd.testing.assert_frame_equal(before, after)
     with pytest.raises(fmab.FmabError, match="Cannot write"):
-        record.write_netcdf(result, tmp_path / "absent" / "draws.nc")
+        output.write_netcdf(result, tmp_path / "absent" / "draws.nc")
 
 
 @pytest.mark.parametrize(

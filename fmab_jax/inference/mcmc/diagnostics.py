@@ -1,13 +1,11 @@
-"""Whether the chains can be trusted, and a result as text."""
+"""Whether the chains can be trusted."""
 
-import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fmab_jax.core.params import Params
-from fmab_jax.display import Section, as_text, number, plural
 from fmab_jax.inference.mcmc import integration, record
 from fmab_jax.inference.mcmc.nuts import MAX_TREE_DEPTH
 
@@ -93,31 +91,3 @@ def doubts(posterior: Any, statistics: Any) -> Iterator[str]:
             f"{cause}: its error may shift estimates by up to {distortion:.2g} posterior standard "
             f"deviations. {remedy}"
         )
-
-
-def summary_text(result: Any) -> str:
-    """The result of `sample` as readable text: the run, each free parameter, and the warnings."""
-    posterior, statistics = (record.group_of(result, x) for x in ("posterior", "sample_stats"))
-    names, draws, r_hat, ess = convergence(posterior)
-    sizes, attrs = posterior.sizes, posterior.attrs
-    pooled = draws.reshape(sizes["chain"] * sizes["draw"], -1)
-    columns = pooled.mean(0), pooled.std(0), *np.quantile(pooled, [0.025, 0.975], axis=0), r_hat
-    rows = [
-        [name, *(number(column[i]) for column in columns), number(ess[i], 0)]
-        for i, name in enumerate(names)
-    ]
-    shape = ", ".join(plural(sizes[noun], noun) for noun in ("item", "factor", "component"))
-    diverged = int(statistics["diverging"].sum())
-    lines = [
-        f"{shape}; {attrs['link']} link, {attrs['covariance']} covariances; "
-        f"n = {record.table_of(result).n:,.0f}.",
-        f"{plural(sizes['chain'], 'chain')} of {plural(sizes['draw'], 'draw')}, after "
-        f"{attrs['warmup']:,} of warm-up; {plural(diverged, 'divergence')}.",
-        f"Quadrature: {plural(attrs['quadrature_nodes'], 'node')} a component; estimates are off "
-        f"by at most about {attrs['quadrature_distortion']:.2f} standard deviations.",
-    ]
-    header = ("", "mean", "sd", "2.5 %", "97.5 %", "R-hat", "bulk ESS")
-    sections = [Section("Posterior by NUTS", lines=lines), Section("Parameters", header, rows)]
-    if warnings := json.loads(attrs["warnings"]):
-        sections.append(Section("Warnings", lines=warnings))
-    return as_text(sections)

@@ -1,23 +1,20 @@
-"""The ArviZ object: building it on either version of ArviZ, reading it back, and saving it.
+"""The ArviZ object: building it on either version of ArviZ, and reading it back.
 
 All that later functions need is in its groups, so they work on a result read from netCDF too.
 """
 
 import json
-import tempfile
 from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fmab_jax import __version__
 from fmab_jax.core.params import Params
-from fmab_jax.data import Coding, Data, write_atomic
+from fmab_jax.data import Coding, Data
 from fmab_jax.data.patterns import total_weights
 from fmab_jax.display import factor_names
-from fmab_jax.errors import FmabError, ModelError
+from fmab_jax.errors import ModelError
 from fmab_jax.estimation.search import Plan
 from fmab_jax.inference.mcmc.nuts import Statistics
 
@@ -149,16 +146,3 @@ def table_of(result: Any) -> Data:
         index = pd.Index(group["row"].to_numpy(), name=group.attrs["row_name"] or None)
     arrays = patterns, rows, weights, total_weights(rows, weights, len(patterns))
     return Data(coding.item_names, *arrays, group.attrs["weight_type"], coding, index=index)
-
-
-def write_netcdf(result: Any, path: str | PathLike[str]) -> None:
-    """Write `result` atomically, as a file that `az.from_netcdf` reads."""
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder) / "result.nc"
-        try:
-            result.to_netcdf(str(draft), engine="h5netcdf")
-        except ImportError as error:
-            raise FmabError("Writing netCDF needs h5netcdf and h5py. Install both.") from error
-        except OSError as error:
-            raise FmabError(f"Cannot write a draft of {path} in {folder}: {error}.") from error
-        write_atomic(path, draft.read_bytes())

@@ -12,9 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 import fmab_jax as fmab
-from fmab_jax.estimation.fitting import make_fit, make_plan
-from fmab_jax.estimation.objective import sample_of
-from fmab_jax.estimation.polish import solve
+from fmab_jax.estimation import fitting
 from tests.designs import TWO_GROUPS, random_params
 
 PEOPLE = 1000
@@ -22,9 +20,7 @@ PEOPLE = 1000
 
 def fit_all(tables, **options):
     """Fit one model to many data sets in one batch, with the default prior."""
-    plan = make_plan(tables[0], **options)
-    solutions = solve(plan, [sample_of(table) for table in tables])
-    return [make_fit(plan, *pair) for pair in zip(tables, solutions, strict=True)]
+    return fitting.fit_all(fitting.make_plan(tables[0], **options), tables)
 
 
 def complete(seed):

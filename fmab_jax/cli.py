@@ -164,9 +164,9 @@ def sample(file: str, output: str | None, **options: Any) -> None:
 @shared.reading
 def report(file: str, output: str | None, **options: Any) -> None:
     """Analyse FILE from start to end, and write an HTML page, the model and each row's group."""
-    page = Path(output or f"{Path(file).stem}.report.html")
-    _keep_apart(file, page, *(page.with_suffix(end) for end in (".model.json", ".people.csv")))
-    for path in fmab.report(_read(file, options), page, **options):
+    reading = take(options, shared.READING)
+    page = output or f"{Path(file).stem}.report.html"
+    for path in fmab.report(file, page, **reading, **options):
         click.echo(f"Wrote {path}")
 
 

@@ -8,7 +8,7 @@ import fmab_jax as fmab
 
 HERE = Path(__file__).parent
 SEED = 2010
-SEPARATION = 6.0  # Mahalanobis distance between centres; 6.0 to 7.4 in the printed design
+SEPARATION = 6.0  # Mahalanobis distance between centres; 5.9 to 8.5 in the printed design
 
 # Cagnone and Viroli's design with two factors and three components, as printed.
 PRINTED = fmab.Params(

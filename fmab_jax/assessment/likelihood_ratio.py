@@ -12,12 +12,12 @@ from fmab_jax.core.params import Params
 from fmab_jax.data import prepare_for_fit, read
 from fmab_jax.display import Displayed, Section, number
 from fmab_jax.errors import ModelError, warn
+from fmab_jax.estimation import replicates
 from fmab_jax.estimation.finish import Status
 from fmab_jax.estimation.fitting import make_fit, make_plan
 from fmab_jax.estimation.objective import Sample, sample_of
 from fmab_jax.estimation.polish import Solution, solve, steps
 from fmab_jax.estimation.search import Plan
-from fmab_jax.inference import replicates
 from fmab_jax.options import whole_number
 from fmab_jax.progress import Tick, progress_bar
 

@@ -25,11 +25,6 @@ def tolerance(log_likelihood: float) -> float:
     return max(0.01, 1e-6 * abs(log_likelihood))
 
 
-def working_tolerance(log_likelihood: float) -> float:
-    """The error allowed in the rule that is optimised: its cost in fit is of second order."""
-    return max(0.02, min(tolerance(log_likelihood), 0.5))
-
-
 def coarse_size(factors: int) -> int:
     """Nodes per component that are enough to tell good starts from bad."""
     return {1: 64, 2: 64, 3: 256}.get(factors, 512)

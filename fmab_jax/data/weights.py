@@ -32,7 +32,7 @@ def weight_values(weights: Any, weight_type: str | None, n_rows: int, index: Any
     """One float for each row, from a `Column` or anything like an array."""
     if not isinstance(weights, Column):
         if is_pandas(weights, "Series") and index is not None:
-            weights = _aligned(weights, index)
+            weights = one_per_row(weights, index)
         if np.ma.isMaskedArray(weights):
             weights = weights.tolist()
         try:
@@ -59,7 +59,7 @@ def weight_values(weights: Any, weight_type: str | None, n_rows: int, index: Any
         raise DataError(f"The weight {error.args[0]!r}{where} is not a number.") from None
 
 
-def _aligned(weights: Any, index: Any) -> Any:
+def one_per_row(weights: Any, index: Any) -> Any:
     """A Series with the rows' labels in another order follows the labels, as in pandas."""
     same_labels = len(weights) == len(index) and index.isin(weights.index).all()
     if same_labels and weights.index.is_unique and index.is_unique:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -9,8 +10,7 @@ from fmab_jax.core.accuracy import tolerance
 from fmab_jax.core.bernoulli import LINKS
 from fmab_jax.core.params import Params, moments, weighted_loadings
 from fmab_jax.core.posterior import posterior
-from fmab_jax.core.quadrature import rule_of_size
-from fmab_jax.core.structure import Structure, count_parameters
+from fmab_jax.core.structure import count_parameters
 from fmab_jax.estimation.finish import Status
 from fmab_jax.estimation.objective import Sample
 from fmab_jax.estimation.polish import Solution
@@ -88,11 +88,7 @@ def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str])
         logits = LINKS[link] * np.abs(params.intercepts[:, None] + weighted_loadings(params))
         running = list(np.flatnonzero(logits.max(1) > _STEEP)) if plan.prior is None else []
     else:
-        running = [
-            j
-            for j in np.flatnonzero(slopes > _STEEP)
-            if slopes[j] > RUNAWAY or _might_be_a_step(plan.structure, sample, solution, j)
-        ]
+        running = _like_steps(plan, sample, solution, slopes)
     if running:
         listed = ", ".join(f"{names[j]} ({slopes[j] / LINKS[link]:.1f})" for j in running)
         remedy = "Use the default prior" if plan.prior is None else "Check for near-copies of items"
@@ -102,16 +98,18 @@ def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str])
         )
 
 
-def _might_be_a_step(structure: Structure, sample: Sample, solution: Solution, item: int) -> bool:
-    """Whether making the item twice as steep costs less than 2 in log-likelihood."""
-    params, rule = solution.params, rule_of_size(structure.factors, solution.scoring_nodes)
-    scale = 1.0 + (np.arange(structure.items) == item)
-    steeper = Params(params.intercepts * scale, params.loadings * scale[:, None], *params[2:])
-    before, after = (
-        sample.counts @ posterior(model, sample.patterns, rule, structure.link).log_probabilities
-        for model in (params, steeper)
-    )
-    return bool(before - after < 2)
+def _like_steps(plan: Plan, sample: Sample, solution: Solution, slopes: np.ndarray) -> list[int]:
+    """The steep items that could be twice as steep at a cost of less than 2 in log-likelihood."""
+    params, rule = solution.params, plan.rule(solution.nodes)
+
+    @cache
+    def value(doubled: int | None) -> float:
+        scale = 1.0 + (np.arange(len(slopes)) == doubled)
+        model = Params(params.intercepts * scale, params.loadings * scale[:, None], *params[2:])
+        return sample.counts @ posterior(model, sample.patterns, rule, plan.structure.link)[0]
+
+    steep = np.flatnonzero(slopes > _STEEP).tolist()
+    return [j for j in steep if slopes[j] > RUNAWAY or value(None) - value(j) < 2]
 
 
 def _components(plan: Plan, params: Params, n: float) -> Iterator[str]:

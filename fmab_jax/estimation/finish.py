@@ -17,6 +17,7 @@ from fmab_jax.progress import Tick, no_tick
 Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 GRADIENT_TOLERANCE = 1e-4  # on |gradient| / √n, which is about in standard errors
+RANKING_TOLERANCE = 1e-3  # enough to compare starts
 _MEMORY = 2**27  # bytes for one batch's inverse Hessians
 _RESTART_EVERY = 100
 
@@ -42,6 +43,11 @@ class Climb(NamedTuple):
     def at(self, lanes: np.ndarray) -> "Climb":
         """Only the given lanes."""
         return Climb(*(field[lanes] for field in self))
+
+    def put(self, lanes: np.ndarray, other: "Climb") -> None:
+        """Overwrite the given lanes with those of `other`."""
+        for field, values in zip(self, other, strict=True):
+            field[lanes] = values
 
 
 def joined(climbs: list[Climb]) -> Climb:

@@ -104,7 +104,7 @@ class Objective:
         lanes: int,
         precision: str,
     ) -> None:
-        self.structure, self.precision = structure, precision
+        self.structure, self.rule, self.precision = structure, rule, precision
         self.dtype = float_type(precision)
         self.sizes = np.array([sample.counts.sum() for sample in samples])
         longest = max(len(sample.counts) for sample in samples)

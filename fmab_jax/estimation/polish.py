@@ -10,7 +10,14 @@ from fmab_jax.core import accuracy
 from fmab_jax.core.params import Params, identified
 from fmab_jax.core.prior import log_prior, penalty_of
 from fmab_jax.errors import ModelError
-from fmab_jax.estimation.finish import Climb, Curvature, Status, maximise
+from fmab_jax.estimation.finish import (
+    GRADIENT_TOLERANCE,
+    RANKING_TOLERANCE,
+    Climb,
+    Curvature,
+    Status,
+    maximise,
+)
 from fmab_jax.estimation.objective import Objective, Sample
 from fmab_jax.estimation.search import Plan, shortlist
 from fmab_jax.estimation.starts import embedded
@@ -18,7 +25,6 @@ from fmab_jax.progress import Tick, no_tick
 
 _EVALUATIONS = 500
 _GEM_ROUNDS, _GEM_ROUND = 100, 50
-_GEM_TOLERANCE = 1e-3
 # Pattern × node cells in one pass: of the optimiser, and of the check of its answer.
 _WORKING_BUDGET, _CHECKING_BUDGET = 5e7, 6e8
 
@@ -77,7 +83,7 @@ def solve(
             raise ModelError(
                 "No start gave a finite likelihood. Check the weights, or try a smaller model."
             )
-        polisher = _Polisher(plan, sample, partial(curvature, index), tick)
+        polisher = _Polisher(plan, sample, partial(curvature, index), found.objective, tick)
         solution = polisher.run(found.climb.at(lanes), found.free[lanes])
         for model in nested if plan.prior is None else ():
             if model.log_likelihood > solution.log_likelihood:
@@ -94,7 +100,10 @@ def steps(plan: Plan) -> int:
 class _Polisher:
     """Takes one sample's finalists up the ladder of rules."""
 
-    def __init__(self, plan: Plan, sample: Sample, curvature: Curvature, tick: Tick) -> None:
+    def __init__(
+        self, plan: Plan, sample: Sample, curvature: Curvature, screen: Objective | None, tick: Tick
+    ) -> None:
+        self.screen = screen
         self.plan, self.sample, self.curvature, self.tick = plan, sample, curvature, tick
         self.structure, self.penalty = plan.structure, penalty_of(plan.prior)
         q, cells = self.structure.factors, len(sample.counts) * self.structure.components
@@ -109,21 +118,16 @@ class _Polisher:
         if not climb.inverses.size:
             climb = climb._replace(inverses=np.zeros((len(free), *2 * climb.vectors.shape[1:])))
         size = accuracy.usual_size(self.structure.factors) if self.structure.n_roots else 1
-        if self.adaptive:
-            size = self._next_size(
-                self._ladder(self.structure.params(climb.vectors[0])), size, size
-            )
         while True:
             moved = self._climb(size, climb.at(lanes), free[lanes])
-            for field, values in zip(climb, moved, strict=True):
-                field[lanes] = values
+            climb.put(lanes, moved)
             best = lanes[moved.values.argmax()]
             check = self._check(climb.vectors[best], size)
-            enough = check.error <= accuracy.working_tolerance(check.value)
+            enough = check.error <= self._allowed(check.value)
             if enough or not self.adaptive or size >= self.largest:
                 return self._solution(climb, copies, best, size, check)
-            size = self._next_size(check.ladder, 2 * size, size)
-            rivals = np.flatnonzero(climb.values >= climb.values[best] - 1 - 3 * check.error)
+            size = self._next_size(check.ladder, size)
+            rivals = np.flatnonzero(climb.values >= climb.values[best] - 0.3 - 3 * check.error)
             lanes = _distinct(climb.values, rivals[copies[rivals] > 0], copies)
 
     def no_worse_than(self, model: Fitted) -> Solution:
@@ -150,17 +154,23 @@ class _Polisher:
     def _ladder(self, params: Params) -> accuracy.Ladder:
         return accuracy.Ladder(params, *self.sample, self.structure.link, self.plan.precision)
 
-    def _next_size(self, ladder: accuracy.Ladder, least: int, current: int) -> int:
+    def _next_size(self, ladder: accuracy.Ladder, size: int) -> int:
         """The rule to optimise on next.
 
         Coarse nodes can lure a model to steep loadings, so it gets at most two doublings at a time.
         """
-        most = min(4 * current, self.largest)
-        if least >= most:
-            return least
-        integral = ladder.refine(least, most // 2, accuracy.working_tolerance)
-        enough = integral.error <= accuracy.working_tolerance(integral.log_likelihood)
-        return integral.size if enough else most
+        if 4 * size > self.largest:
+            return 2 * size
+        doubled = ladder.refine(2 * size, 2 * size, 0.0)
+        return size * (2 if doubled.error <= self._allowed(doubled.log_likelihood) else 4)
+
+    def _allowed(self, log_likelihood: float) -> float:
+        """The error allowed in the rule that is optimised; what it costs in fit is its square.
+
+        One component gets more, because it has no flat directions for the error to push along.
+        """
+        least = 0.02 if self.structure.components > 1 else 0.25
+        return max(least, min(accuracy.tolerance(log_likelihood), 0.5))
 
     def _check(self, vector: np.ndarray, size: int) -> _Check:
         """Compare the optimised rule with one twice its size, on the model as it is reported."""
@@ -188,7 +198,7 @@ class _Polisher:
         priors = [log_prior(structure.unpack(v), self.penalty, structure) for v in climb.vectors]
         finished = climb.values - np.array(priors)
         order = np.argsort(-climb.values, kind="stable")
-        tied = climb.values >= climb.values[best] - max(accuracy.tolerance(value), check.error)
+        tied = climb.values >= climb.values[best] - 2 * accuracy.tolerance(value) - check.error
         return Solution(
             params=check.ladder.params,
             log_likelihood=value,
@@ -202,28 +212,53 @@ class _Polisher:
             at_best=int(copies[tied].sum()),
         )
 
+    def _race(self, objective: Objective, start: Climb, entries: np.ndarray) -> Climb:
+        """Climb far enough to rank the lanes, and then take the leader to the very top."""
+
+        def run(start: Climb, entries: np.ndarray, tolerance: float, tick: Tick) -> Climb:
+            return maximise(
+                objective,
+                self.curvature,
+                start.vectors,
+                np.zeros(len(entries), int),
+                entries,
+                evaluations=_EVALUATIONS,
+                tolerance=tolerance,
+                inverses=start.inverses,
+                keep=True,
+                tick=tick,
+            )
+
+        if len(entries) == 1:
+            return run(start, entries, GRADIENT_TOLERANCE, self.tick)
+        climb = run(start, entries, RANKING_TOLERANCE, self.tick)
+        leader = climb.values.argmax(keepdims=True)
+        climb.put(leader, run(climb.at(leader), entries[leader], GRADIENT_TOLERANCE, no_tick))
+        return climb
+
     def _climb(self, size: int, start: Climb, free: np.ndarray) -> Climb:
         plan, vectors, owners = self.plan, start.vectors, np.zeros(len(free), int)
-        objective = Objective(
-            self.structure,
-            [self.sample],
-            plan.rule(size),
-            self.penalty,
-            lanes=1,
-            precision=plan.precision,
-        )
-        finish = partial(
-            maximise, objective, self.curvature, owners=owners, free=plan.entries(free), keep=True
-        )
-        if plan.method != "gem":
-            return finish(
-                vectors, evaluations=_EVALUATIONS, inverses=start.inverses, tick=self.tick
+        rule, objective = plan.rule(size), self.screen
+        if objective is None or objective.rule is not rule:
+            objective = Objective(
+                self.structure, [self.sample], rule, self.penalty, lanes=1, precision=plan.precision
             )
+        if plan.method != "gem":
+            return self._race(objective, start, plan.entries(free))
         vectors, live = vectors.copy(), np.arange(len(vectors))
         previous = np.full(len(vectors), -np.inf)
         for _ in range(_GEM_ROUNDS):
             vectors[live] = objective.gem(vectors[live], owners[live], free[live], _GEM_ROUND)
-            climb = finish(vectors, evaluations=0, tolerance=_GEM_TOLERANCE)
+            climb = maximise(
+                objective,
+                self.curvature,
+                vectors,
+                owners,
+                plan.entries(free),
+                evaluations=0,
+                tolerance=RANKING_TOLERANCE,
+                keep=True,
+            )
             live = np.flatnonzero(np.abs(climb.values - previous) > 1e-5)
             previous = climb.values
             if not len(live):

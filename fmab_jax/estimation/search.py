@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.core.accuracy import coarse_size
+from fmab_jax.core.accuracy import coarse_size, usual_size
 from fmab_jax.core.params import Params, standardized, triangular
 from fmab_jax.core.prior import DEFAULT_PRIOR, Prior, penalty_of
 from fmab_jax.core.quadrature import Rule, rule_of_size, select_rule
 from fmab_jax.core.structure import Structure, triangular_pattern
 from fmab_jax.estimation import starts as starting
-from fmab_jax.estimation.finish import Climb, Curvature, maximise
+from fmab_jax.estimation.finish import RANKING_TOLERANCE, Climb, Curvature, maximise
 from fmab_jax.estimation.objective import Objective, Sample
 from fmab_jax.progress import Tick
 
@@ -77,6 +77,7 @@ class Shortlist(NamedTuple):
     owners: np.ndarray
     free: np.ndarray  # (lanes, p, q)
     curvature: Curvature
+    objective: Objective | None  # the screen's, if it is also fit to finish on
 
 
 def shortlist(
@@ -87,14 +88,17 @@ def shortlist(
     rngs = [np.random.default_rng(plan.seed) for _ in samples]
     subsamples = [_subsample(sample, rng) for sample, rng in zip(samples, rngs, strict=True)]
     whole = all(part is sample for part, sample in zip(subsamples, samples, strict=True))
+    rule = _screening_rule(plan)
+    # Single precision is twice as fast, but a rule that may be the last is not compiled twice.
+    final = whole and rule is plan.rule(usual_size(structure.factors))
     objective = Objective(
         structure,
         subsamples,
-        _screening_rule(plan),
+        rule,
         # A subsample may lack the few people who keep an estimate finite.
         penalty_of(plan.prior if whole else plan.prior or DEFAULT_PRIOR),
         lanes=plan.starts * len(samples),
-        precision="single",
+        precision=plan.precision if final else "single",
     )
     objective.prepare(structure.per_entry(1.0, 1.0, 1.0))
     curvature = score_curvature(objective, objective.sizes)
@@ -120,12 +124,13 @@ def shortlist(
             owners,
             entries,
             evaluations=evaluations,
-            tolerance=1e-3,
+            tolerance=RANKING_TOLERANCE,
             keep=keep,
             tick=tick,
         )
 
-    vectors = objective.gem(vectors, owners, free, _GEM_ITERATIONS)
+    if structure.components > 1:  # with no mixture to settle, the finish needs no lead-in
+        vectors = objective.gem(vectors, owners, free, _GEM_ITERATIONS)
     if len(owners) > plan.finalists * len(samples):
         screened = run(vectors, _SCREEN_EVALUATIONS)
         best = _best_of_each(screened.values, owners, plan.finalists)
@@ -133,7 +138,10 @@ def shortlist(
     finished = run(vectors, _FINISH_EVALUATIONS, keep=whole)
     best = _best_of_each(finished.values, owners, plan.finalists)
     sizes = np.array([sample.counts.sum() for sample in samples])
-    return Shortlist(finished.at(best), owners[best], free[best], score_curvature(objective, sizes))
+    curvature, reusable = score_curvature(objective, sizes), final and len(samples) == 1
+    return Shortlist(
+        finished.at(best), owners[best], free[best], curvature, objective if reusable else None
+    )
 
 
 def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
@@ -154,7 +162,7 @@ def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
 
 def _screening_rule(plan: Plan) -> Rule:
     q = plan.structure.factors
-    size = coarse_size(q)
+    size = coarse_size(q) if plan.structure.components > 1 else usual_size(q)
     rule = plan.rule(size)
     return rule if len(rule.nodes) <= 4 * size else rule_of_size(q, size)
 
@@ -170,14 +178,14 @@ def _subsample(sample: Sample, rng: np.random.Generator) -> Sample:
 
 
 def _one_component(plan: Plan, objective: Objective, samples: Sequence[Sample]) -> list[Params]:
-    """The latent trait model of each sample.
+    """The latent trait model of each sample, as a start.
 
     It is fitted as k identical components, which GEM keeps identical, so that it needs no
-    program of its own. Latent classes have no such model, and keep the rough one.
+    program of its own. The rough model will do for latent classes, and where k is 1.
     """
     structure = plan.structure
     rough = [starting.spectral(sample, structure, plan.free_loadings) for sample in samples]
-    if structure.covariance == "zero":
+    if structure.covariance == "zero" or structure.components == 1:
         return rough
     vectors, free = plan.lanes([starting.duplicated(r, structure.components) for r in rough])
     vectors = objective.gem(vectors, np.arange(len(samples)), free, _BASE_ITERATIONS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.data.values import listing
-from fmab_jax.data.weights import _aligned
+from fmab_jax.data.weights import one_per_row
 from fmab_jax.errors import DataError
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def _frame(source: Any, data: Data, what: str) -> "pd.DataFrame":
         frame = pd.DataFrame(source)
     except (TypeError, ValueError) as error:
         raise DataError(f"The {what} must be column names, a frame or an array: {error}") from error
-    return _aligned(frame, data.index) if labelled and data.index is not None else frame
+    return one_per_row(frame, data.index) if labelled and data.index is not None else frame
 
 
 def _variable(name: str, column: "pd.Series") -> Variable:

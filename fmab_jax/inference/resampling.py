@@ -12,14 +12,13 @@ from fmab_jax.core.prior import penalty_of
 from fmab_jax.core.quadrature import Rule
 from fmab_jax.display import Displayed, Section
 from fmab_jax.errors import ModelError, warn
-from fmab_jax.estimation import summary
+from fmab_jax.estimation import replicates, summary
 from fmab_jax.estimation.diagnosis import RUNAWAY, steepness
 from fmab_jax.estimation.finish import Curvature, Status, joined, maximise
 from fmab_jax.estimation.fitting import plan_of
 from fmab_jax.estimation.objective import Objective, Sample, sample_of
 from fmab_jax.estimation.result import Fit, fitted_data
 from fmab_jax.estimation.search import Plan
-from fmab_jax.inference import replicates
 from fmab_jax.inference.alignment import like_fit
 from fmab_jax.inference.information import doubts_about
 from fmab_jax.options import proportion, whole_number
@@ -158,7 +157,7 @@ def _cheapest_rule(fit: Fit, plan: Plan, params: Params, sample: Sample) -> Rule
     size = fit.computation.nodes
     coarse = accuracy.coarse_size(fit.factors)
     if plan.points is None and size > coarse:
-        within = max(_INTEGRATION_ERROR, accuracy.working_tolerance(fit.log_likelihood))
+        within = max(_INTEGRATION_ERROR, min(accuracy.tolerance(fit.log_likelihood), 0.5))
         size = accuracy.refine(
             params, *sample, fit.link, size=coarse, largest=size, within=within
         ).size

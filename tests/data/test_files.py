@@ -9,8 +9,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from fmab_jax.data import gss_abortion, read, read_like, verbal_aggression
 from fmab_jax.errors import DataError, FmabWarning

@@ -1,0 +1,193 @@
+"""Our times beside those of PyPI's mirt and of NumPy's floor. Run it on a quiet machine.
+
+    pip install "mirt==1.2.*"
+    python -m benchmarks.speed [--data FOLDER] [--only NAME ...] [--precision single]
+
+FOLDER holds fraction.csv and ability.csv, which we may not ship; without it they are left out.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+import fmab_jax as fmab
+from benchmarks.common import ROOT, dense_log_likelihood, design, show
+from benchmarks.speed_worker import one_pass
+from fmab_jax.core.params import standardized
+from fmab_jax.core.rotation import procrustes
+
+
+def two_groups(p, q):
+    """Near-simple structure with loadings from 1 to 2, and two groups 3.5 deviations apart."""
+    rng = np.random.default_rng([p, q])
+    loadings = rng.uniform(0, 0.3, (p, q))
+    loadings[np.arange(p), np.arange(p) % q] = rng.uniform(1, 2, p)
+    means = np.outer([-2.1, 1.4], np.full(q, q**-0.5))
+    covariances = np.array([0.8 * np.eye(q), 1.15 * np.eye(q)])
+    mixture = standardized(
+        fmab.Params(np.zeros(p), loadings, np.array([0.4, 0.6]), means, covariances)
+    )
+    return fmab.Params(rng.uniform(-1.5, 1.5, p), loadings, *mixture[2:])
+
+
+def simulated(params, n):
+    return fmab.simulate(params, n, seed=0).responses
+
+
+def rows_of(data):
+    return np.repeat(data.patterns, data.counts.astype(int), axis=0)
+
+
+def workloads(folder):
+    """name -> (answers, q, k, whether the peer has the model)"""
+
+    def file(name):
+        return rows_of(fmab.read(folder / f"{name}.csv")) if folder else None
+
+    return {
+        "gss": lambda: (rows_of(fmab.gss_abortion()), 1, 2, True),
+        "fraction": lambda: (file("fraction"), 1, 2, True),
+        "ability": lambda: (file("ability"), 2, 1, True),
+        "100000x40": lambda: (simulated(two_groups(40, 1), 100_000), 1, 2, True),
+        "paper": lambda: (simulated(design("design-q2-k3"), 300), 2, 3, False),
+        "3924x21": lambda: (simulated(design("nlsf-simulated"), 3924), 2, 3, False),
+        "5000x30": lambda: (simulated(two_groups(30, 3), 5000), 3, 2, False),
+    }
+
+
+def measure(who, y, **job):
+    """Run one worker in a fresh process, with no cache of compiled programs."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := f"{folder}/answers.npy", y)
+        job |= {"who": who, "file": file, "launched": time.time()}
+        # A child's peak memory starts from its parent's, so a small shell stands between them.
+        command = [
+            "sh",
+            "-c",
+            '"$@"; exit $?',
+            "sh",
+            sys.executable,
+            "-m",
+            "benchmarks.speed_worker",
+        ]
+        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        output = subprocess.check_output([*command, json.dumps(job)], cwd=ROOT, env=environment)
+    report = json.loads(output.splitlines()[-1])
+    return {
+        k: fmab.Params(*map(np.array, v)) if k.endswith("params") else v for k, v in report.items()
+    }
+
+
+def compare(name, y, q, k, has_peer, precision):
+    data = fmab.read(y, missing=-1)
+    job = {"q": q, "k": k, "peer": has_peer, "precision": precision, "bootstrap": name == "paper"}
+    ours = measure("ours", y, **job)
+
+    def row(label, report, fresh, warm, params):
+        cost = [f"{report['fresh']:.1f}", f"{report['memory']:.0f}"] if fresh else ["", ""]
+        return [
+            label,
+            *cost,
+            f"{report[warm]:.3f}",
+            f"{dense_log_likelihood(report[params], data):.3f}",
+        ]
+
+    rows = [
+        row("ours, default", ours, True, "default_warm", "default_params"),
+        row("ours, one start", ours, False, "warm", "params"),
+    ]
+    lines = [
+        f"The default fit reported {ours['value']:.3f} ± {ours['error']:.1g}.",
+        f"A pass takes {1e3 * ours['pass']:.2f} ms, {ours['pass'] / ours['floor']:.2f} of the floor. "
+        f"A warm default fit costs {ours['default_warm'] / ours['pass']:.0f} passes.",
+    ]
+    if has_peer and find_spec("mirt"):
+        peer = measure("peer", y, **job)
+        rows.append(row("mirt, one start", peer, True, "warm", "params"))
+        lines.append(
+            f"mirt's time over ours: {peer['warm'] / ours['warm']:.1f} warm, one start each; "
+            f"{peer['fresh'] / ours['fresh']:.2f} fresh, against all our starts."
+        )
+    if "bootstrap" in ours:
+        fits = ours["bootstrap"] / ours["warm"]
+        lines.append(
+            f"1,000 resamples take {ours['bootstrap']:.1f} s, or {fits:.0f} one-start fits."
+        )
+    header = ["", "fresh, s", "peak MB", "warm, s", "logL on a dense grid"]
+    show(f"{name}: {y.shape[0]:,} × {y.shape[1]}, q = {q}, k = {k}", header, rows, *lines)
+
+
+def scaling(precision):
+    rows = []
+    for n, p in ((10_000, 40), (100_000, 40), (10_000, 400)):
+        model = fmab.Fit.from_params(two_groups(p, 1))
+        data = fmab.read(np.random.default_rng(0).integers(2, size=(n, p)))
+        how = model.computation._replace(nodes=64, precision=precision)
+        seconds = one_pass(replace(model, data=data, computation=how), repeats=21)[0]
+        base = rows[0][-1] if rows else seconds
+        rows.append(
+            [
+                f"{len(data.counts):,} × {p}",
+                f"{1e3 * seconds:.1f}",
+                f"{seconds / base:.1f}",
+                seconds,
+            ]
+        )
+    show("One pass, q = 1, k = 2", ["patterns × items", "ms", "ratio"], [row[:3] for row in rows])
+
+
+def recovery(n, p, q, precision):
+    truth = two_groups(p, q)
+    ours = measure("ours", simulated(truth, n), q=q, k=2, precision=precision, once=True)
+    found = ours["default_params"]
+    turned = found.loadings @ procrustes(found.loadings, truth.loadings)
+    errors = (
+        found.intercepts - truth.intercepts,
+        turned - truth.loadings,
+        np.sort(found.weights) - truth.weights,
+    )
+    figures = [
+        f"{ours['fresh']:.1f}",
+        f"{ours['memory']:.0f}",
+        ours["converged"],
+        f"{ours['error']:.2g}",
+    ]
+    show(
+        f"{n:,} × {p}, q = {q}, k = 2",
+        [
+            "fresh, s",
+            "peak MB",
+            "converged",
+            "quadrature error",
+            "RMSE: intercepts",
+            "loadings",
+            "weights",
+        ],
+        [figures + [f"{np.sqrt((error**2).mean()):.3f}" for error in errors]],
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, metavar="FOLDER")
+    parser.add_argument("--only", nargs="+", metavar="NAME")
+    parser.add_argument("--precision", default="auto", choices=["auto", "double", "single"])
+    arguments = parser.parse_args()
+    for name, make in workloads(arguments.data).items():
+        if name in (arguments.only or [name]) and (workload := make())[0] is not None:
+            compare(name, *workload, arguments.precision)
+    if "scaling" in (arguments.only or ["scaling"]):
+        scaling(arguments.precision)
+    sizes = {"million": (1_000_000, 40, 1)} | {f"q{q}": (2000, 30, q) for q in (4, 5, 6)}
+    for name, size in sizes.items():
+        if name in (arguments.only or [name]):
+            recovery(*size, arguments.precision)

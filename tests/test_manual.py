@@ -1,0 +1,84 @@
+"""The manual says what the product does: its examples run, and its links and names exist."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fmab_jax as fmab
+from fmab_jax.cli import cli
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def python_in(page):
+    return "\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", text_of(page)))
+
+
+@pytest.mark.example
+@pytest.mark.parametrize(
+    "page", filter(python_in, PAGES), ids=lambda page: str(page.relative_to(ROOT))
+)
+def test_the_examples_run(page, tmp_path):
+    (tmp_path / "models").symlink_to(ROOT / "models")
+    result = subprocess.run(
+        [sys.executable, "-c", python_in(page)],
+        cwd=tmp_path,
+        env=os.environ | {"MPLBACKEND": "agg"},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.example
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
+)
+def test_the_notebooks_run_and_hold_their_outputs(path):
+    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
+    notebook = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    nbclient.NotebookClient(
+        notebook, timeout=900, resources={"metadata": {"path": path.parent}}
+    ).execute()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_and_commands_exist(page):
+    text = text_of(page)
+    links = re.findall(r"\]\((?!http|#)([^)#]+)", re.sub(r"(?s)```.*?```", "", text))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+    for line in re.findall(r"(?m)^fmab (\w.*)$", text):
+        name, *arguments = shlex.split(line, comments=True)
+        cli.commands[name].make_context(name, arguments)
+
+
+def test_the_reference_covers_every_public_name_and_flag():
+    reference = text_of(ROOT / "docs" / "api.md")
+    assert [name for name in fmab.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    flags = {option.opts[-1] for command in cli.commands.values() for option in command.params}
+    assert [flag for flag in flags if flag.startswith("--") and flag not in reference] == []
+    assert all(getattr(fmab, name) is not None for name in fmab.__all__)
+
+
+def test_imports_point_one_way():
+    above = {
+        "core": "data|estimation|inference|assessment|reporting|cli",
+        "data": "core|estimation|inference|assessment|reporting|cli",
+        "estimation": "inference|assessment|reporting|cli",
+        "inference": "reporting|cli",
+        "assessment": "inference|reporting|cli",
+    }
+    for folder, names in above.items():
+        for path in (ROOT / "fmab_jax" / folder).rglob("*.py"):
+            assert not re.search(rf"(from|import) fmab_jax\.({names})\b", text_of(path)), path

@@ -107,7 +107,7 @@ def compare(name, y, q, k, has_peer, precision):
     ]
     lines = [
         f"The default fit reported {ours['value']:.3f} ± {ours['error']:.1g}.",
-        f"A pass takes {1e3 * ours['pass']:.2f} ms, {ours['pass'] / ours['floor']:.2f} of the floor. "
+        f"A pass takes {1e3 * ours['pass']:.2f} ms, and the floor {1e3 * ours['floor']:.2f} ms. "
         f"A warm default fit costs {ours['default_warm'] / ours['pass']:.0f} passes.",
     ]
     if has_peer and find_spec("mirt"):

@@ -128,9 +128,9 @@ def select(file: str, test: int, output: str | None, table: str | None, **option
         write_csv(result.table, table)
     click.echo(result.summary())
     if test:
-        sizes = {"factors": result.best.factors, "components": max(result.best.components, 2)}
+        options |= {"factors": result.best.factors, "components": max(result.best.components, 2)}
         given = {name: value for name, value in options.items() if name != "starts" or value}
-        click.echo("\n" + fmab.bootstrap_lrt(data, resamples=test, **sizes, **given).summary())
+        click.echo("\n" + fmab.bootstrap_lrt(data, resamples=test, **given).summary())
 
 
 @cli.command()

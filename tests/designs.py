@@ -55,7 +55,7 @@ def all_patterns(p):
 
 
 def brute_force(params, y, link="logit", points=None):
-    """Each row's probability (NaN or -1 is missing), on an even grid that shares no library code."""
+    """Each row's probability (NaN or -1 is missing), on an even grid, without the library."""
     q = params.loadings.shape[1]
     axis = np.linspace(-7.5, 7.5, points or {1: 2001, 2: 201, 3: 51}[q])
     grid = np.stack(np.meshgrid(*[axis] * q), -1).reshape(-1, q)

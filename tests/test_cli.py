@@ -77,6 +77,14 @@ def test_select(run):
     assert pd.read_csv("t.csv").aic.min() == pytest.approx(best.aic)
 
 
+def test_sample(run):
+    status, out, _ = run("sample survey.csv -k 2 --draws 50 --warmup 30 -o draws.nc")
+    assert status == 0 and "=q3" in out
+    draws = pytest.importorskip("arviz").from_netcdf("draws.nc").posterior["loadings"]
+    assert draws.shape == (4, 50, 10, 1)
+    np.testing.assert_allclose(draws.mean(("chain", "draw")), TWO_GROUPS.loadings, atol=0.6)
+
+
 def test_report(run):
     status, out, _ = run("report survey.csv -q 1 -k 1,2")
     assert status == 0 and "survey.report.html" in out

@@ -162,7 +162,7 @@ def _nested_in(cell: Cell, fits: dict[Cell, Fit]) -> list[Fit]:
 def _attempt(
     tables: list[Data], smaller: list[list[Fit]], options: dict[str, Any]
 ) -> Sequence[Fit | Exception]:
-    """Each sample's fit, or why there is none. A mistaken option is raised: it spoils every cell."""
+    """Each sample's fit, or why it has none. A mistaken option, which spoils all, raises."""
     try:
         plan = make_plan(tables[0], **options)
     except NotIdentifiedError as error:

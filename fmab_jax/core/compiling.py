@@ -10,7 +10,10 @@ import numpy as np
 
 # XLA's older CPU code generator takes half the time for our many small loops, and its code is
 # as fast. The options apply to our programs alone.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:

@@ -70,7 +70,7 @@ def _unwrap(text: str, separator: str | None, notes: Notes) -> tuple[str, str]:
     """The text without a code fence or Excel's `sep=` line, and its separator."""
     if text.lstrip("\n").startswith("```"):
         text = re.sub(r"(?m)^```.*$", "", text)
-    if re.match(r'\s*(\[\s*[\[{]|\{\s*"|<[?!a-zA-Z])', text):
+    if re.match(r'\s*(\[\s*[\[{]|\{\s*"|<[?!]|<\w[^\n]*>\s*(\n|$))', text):
         raise DataError("The file holds JSON, XML or HTML, not a table. Save the data as CSV.")
     if declared := re.match(r'(?i)"?sep=(.)"?[,;\t ]*(?=\n)', text):
         text, separator = text[declared.end() :], separator or declared[1]

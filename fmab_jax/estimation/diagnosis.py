@@ -86,7 +86,7 @@ def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str])
     slopes = steepness(params, link)
     if plan.structure.covariance == "zero":
         logits = LINKS[link] * np.abs(params.intercepts[:, None] + weighted_loadings(params))
-        running = list(np.flatnonzero(logits.max(1) > _STEEP)) if plan.prior is None else []
+        running = np.flatnonzero(logits.max(1) > _STEEP).tolist() if plan.prior is None else []
     else:
         running = _like_steps(plan, sample, solution, slopes)
     if running:

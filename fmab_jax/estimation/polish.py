@@ -232,7 +232,7 @@ class _Polisher:
         if len(entries) == 1:
             return run(start, entries, GRADIENT_TOLERANCE, self.tick)
         climb = run(start, entries, RANKING_TOLERANCE, self.tick)
-        leader = climb.values.argmax(keepdims=True)
+        leader = np.array([climb.values.argmax()])
         climb.put(leader, run(climb.at(leader), entries[leader], GRADIENT_TOLERANCE, no_tick))
         return climb
 

@@ -225,8 +225,8 @@ def fitted_data(fit: Fit, data: Any = None) -> Data:
         allowed = 0.05 + abs(value) * (1e-4 if fit.factors > 3 else 1e-5) + fit.quadrature_error
         if not (math.isclose(table.n, fit.n) and abs(value - fit.log_likelihood) <= allowed):
             raise DataError(
-                f"These are not the data that the model was fitted to: they give n = {table.n:,.0f} "
-                f"and a log-likelihood of {value:.2f}, against {fit.n:,.0f} and "
+                "These are not the data that the model was fitted to: they give "
+                f"n = {table.n:,.0f} and a log-likelihood of {value:.2f}, against {fit.n:,.0f} and "
                 f"{fit.log_likelihood:.2f}. Pass the same rows and weights, or fit these."
             )
     return table

@@ -85,7 +85,7 @@ def _rebuilt(document: dict[str, Any]) -> Fit:
         raise ValueError("the items' names and their parameters differ in number.")
 
     def like_loadings(record: dict[str, Any], name: str, dtype: type) -> np.ndarray | None:
-        array = None if record[name] is None else np.array(record[name], dtype=dtype)
+        array: Any = None if record[name] is None else np.array(record[name], dtype=dtype)
         if array is not None and array.shape != params.loadings.shape:
             raise ValueError(f"{name} is not shaped like the loadings.")
         return array

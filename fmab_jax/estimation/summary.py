@@ -109,8 +109,8 @@ def _heading(fit: "Fit") -> Section:
             f"{fit.n:,.0f} people{weighted}, {items}, {fit.n_parameters} parameters",
             f"Log-likelihood {fit.log_likelihood:.3f} (quadrature error {fit.quadrature_error:.1g})"
             f", AIC {fit.aic:.1f}, BIC {fit.bic:.1f}",
-            f"{estimator}, {'converged' if fit.converged else 'NOT CONVERGED'}; {starts.at_best} of "
-            f"{len(starts.log_likelihoods)} finished starts reached the best value "
+            f"{estimator}, {'converged' if fit.converged else 'NOT CONVERGED'}; {starts.at_best} "
+            f"of {len(starts.log_likelihoods)} finished starts reached the best value "
             f"({starts.tried} tried, seed {how.seed})",
         ]
     if fit.rotation:

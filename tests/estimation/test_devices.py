@@ -23,13 +23,16 @@ from tests.designs import PAPER, TWO_GROUPS
 WORK = """
 import json, sys, jax
 if sys.argv[1:]:
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1],
-                               cluster_detection_method="deactivate")
+    address, host = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(
+        address, 2, host, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
 import fmab_jax as fmab
 from tests.designs import TWO_GROUPS
 fit = fmab.fit(fmab.simulate(TWO_GROUPS, 600, seed=0).responses, components=2)
 boot = fmab.bootstrap(fit, resamples=21)
-print(json.dumps([jax.device_count(), fit.params.loadings.tolist(), boot.replicates.means.tolist()]))
+results = fit.params.loadings.tolist(), boot.replicates.means.tolist()
+print(json.dumps([jax.device_count(), *results]))
 """
 
 

@@ -50,7 +50,7 @@ def test_a_runaway_loading_is_named_and_the_prior_stops_it():
     fit = reference_fit("abortion", 1, 2)
     item = fit.item_names[fit.params.loadings.argmax()]
     assert any(item in message and "default prior" in message for message in fit.warnings)
-    with pytest.warns(fmab.FmabWarning, match="run away.*singular|singular"):
+    with pytest.warns(fmab.FmabWarning, match="singular"):
         assert np.isnan(fmab.standard_errors(fit).loadings[fit.params.loadings.argmax()])
     held = reference_fit("abortion", 1, 2, prior=fmab.Prior())
     assert held.params.loadings.max() < 8

@@ -66,7 +66,7 @@ def test_a_version_1_file_opens_whole(tmp_path):
 
 def test_a_newer_file_says_so(tmp_path):
     (tmp_path / "m.json").write_text(json.dumps(json.loads(VERSION_1.read_text()) | {"version": 2}))
-    with pytest.raises(fmab.ModelFileError, match="version 2.*Upgrade"):
+    with pytest.raises(fmab.ModelFileError, match=r"version 2.*Upgrade"):
         fmab.load(tmp_path / "m.json")
 
 

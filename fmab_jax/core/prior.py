@@ -21,8 +21,9 @@ class Prior:
 
     Each item's loadings are multivariate Student t with scale `loading_scale`, and its intercept
     is Student t with scale `intercept_scale`, both in logits and with `degrees_of_freedom`. The
-    mixture adds `weight_strength` · Σ log weight + `covariance_strength` · ½ Σ log det covariance,
-    which keep components from emptying or collapsing.
+    mixture adds `weight_strength` · Σ log weight + `covariance_strength` · ½ Σ (log det − trace) of
+    the covariances, which keep components from emptying, collapsing or swelling. Without the
+    trace, a component could shed its weight, grow without limit, and gain prior all the way.
     """
 
     loading_scale: float = 2.5
@@ -93,10 +94,15 @@ def log_prior(model: Factored, penalty: Penalty, structure: Structure) -> Array:
     lengths = (model.loadings[:, :, None] * covariance * model.loadings[:, None, :]).sum((1, 2))
     total = item_log_prior(intercepts**2, lengths, penalty, structure)
     total += penalty.weight_strength * model.log_weights.sum()
-    if structure.n_roots:
-        overall = covariance[0] if structure.factors == 1 else _pivots(cholesky(covariance)) ** 2
-        ratios = _pivots(model.roots[: structure.n_roots]) ** 2 / overall
-        total += 0.5 * penalty.covariance_strength * xp.log(ratios + 1e-30).sum()
+    if structure.n_roots and (structure.components > 1 or structure.correlated):  # else constant
+        roots = model.roots[: structure.n_roots]
+        if structure.factors == 1:
+            overall, inverse = covariance[0], 1 / covariance
+        else:
+            overall, inverse = _pivots(cholesky(covariance)) ** 2, xp.linalg.inv(covariance)
+        log_determinants = xp.log(_pivots(roots) ** 2 / overall + 1e-30).sum()
+        traces = (inverse * (roots @ roots.mT)).sum()
+        total += 0.5 * penalty.covariance_strength * (log_determinants - traces)
     return total
 
 

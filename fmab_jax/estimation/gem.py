@@ -35,7 +35,7 @@ def gem_step(
     slopes = jax.grad(item_log_prior, (0, 1))(*squares, penalty, structure)
     precisions = -2 * jnp.where(jnp.arange(1 + q) == 0, slopes[0][:, None], slopes[1][:, None])
     items = jnp.column_stack([params.intercepts, params.loadings])
-    pulls = _pulls_on_moments(items, precisions, penalty, structure)
+    pulls = _pulls_on_moments(items, precisions, params.covariances, penalty, structure)
     mixture = _mixture_step(params, expected[-1].reshape(k, -1), z, pulls, penalty, structure)
 
     newton, zero = Newton(structure.link), jnp.zeros(())
@@ -53,12 +53,13 @@ def gem_step(
 
 
 def _pulls_on_moments(
-    items: Array, precisions: Array, penalty: Penalty, structure: Structure
+    items: Array, precisions: Array, covariances: Array, penalty: Penalty, structure: Structure
 ) -> tuple[Array, Array]:
     """The log-prior's gradient in E z and in Var z, which it feels through standardisation."""
     products = (precisions * items).T @ items[:, 1:]
     identity = jnp.eye(structure.factors)
-    on_variance = -0.5 * (products[1:] + penalty.covariance_strength * structure.n_roots * identity)
+    shortfalls = (identity - covariances[: structure.n_roots]).sum(0)
+    on_variance = -0.5 * (products[1:] + penalty.covariance_strength * shortfalls)
     return -products[0], on_variance * identity if structure.correlated else on_variance
 
 
@@ -87,15 +88,16 @@ def _mixture_step(
     # The damping is in proportion to the weights, so it drops out when they are normalised.
     new_weights /= new_weights.sum()
 
+    strength = penalty.covariance_strength * structure.n_roots / structure.components
     leverage = 2 * weights[:, None, None] * covariances @ on_variance
+    drift = (covariances @ on_mean) * weights[:, None] + (leverage * means[:, None, :]).sum(2)
+    leverage -= strength * covariances
     damping = jnp.abs(leverage).sum((1, 2)) + 1e-9
     offsets = z - means[:, None]
-    drift = (covariances @ on_mean) * weights[:, None] + (leverage * means[:, None, :]).sum(2)
     shifts = ((people[..., None] * offsets).sum(1) + drift) / (sizes + damping)[:, None]
 
     offsets -= shifts[:, None]
     scatter = (people[..., None] * offsets).mT @ offsets + leverage @ covariances
-    strength = penalty.covariance_strength * structure.n_roots / structure.components
     scatter += (strength + damping)[:, None, None] * covariances
     totals = (sizes + damping)[:, None, None]
     if structure.covariance == "full":

@@ -54,6 +54,22 @@ def test_the_prior_ignores_rotation_scale_and_item_order():
     assert values[0] == pytest.approx(values[1], rel=1e-10)
 
 
+@pytest.mark.parametrize("q", [1, 2, 3, 6])
+def test_the_prior_falls_as_a_component_empties_and_swells(q):
+    structure, params = specify(20, q, 2, "full", "logit", None)[0], random_params(0, 20, q, 2)
+
+    def value(weight):
+        covariances = np.array([np.eye(q), np.eye(q) / weight]) / 2
+        model = fmab.Params(
+            *params[:2], np.array([1 - weight, weight]), np.zeros((2, q)), covariances
+        )
+        return log_prior(
+            structure.unpack(structure.pack(model)), penalty_of(fmab.Prior()), structure
+        )
+
+    assert (np.diff([value(10.0**-digits) for digits in range(1, 8)]) < -2).all()
+
+
 @pytest.mark.parametrize(
     "p, options, message",
     [

@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 import fmab_jax as fmab
-from benchmarks.common import ROOT, dense_log_likelihood, design, show
+from benchmarks.common import ROOT, dense_log_likelihood, design, sampled_log_likelihood, show
 from benchmarks.speed_worker import one_pass
 from fmab_jax.core.params import standardized
 from fmab_jax.core.rotation import procrustes
@@ -110,7 +110,7 @@ def compare(name, y, q, k, has_peer, precision):
         f"A pass takes {1e3 * ours['pass']:.2f} ms, and the floor {1e3 * ours['floor']:.2f} ms. "
         f"A warm default fit costs {ours['default_warm'] / ours['pass']:.0f} passes.",
     ]
-    if has_peer and find_spec("mirt"):
+    if has_peer and precision == "auto" and find_spec("mirt"):
         peer = measure("peer", y, **job)
         rows.append(row("mirt, one start", peer, True, "warm", "params"))
         lines.append(
@@ -147,7 +147,8 @@ def scaling(precision):
 
 def recovery(n, p, q, precision):
     truth = two_groups(p, q)
-    ours = measure("ours", simulated(truth, n), q=q, k=2, precision=precision, once=True)
+    y = simulated(truth, n)
+    ours = measure("ours", y, q=q, k=2, precision=precision, once=True)
     found = ours["default_params"]
     turned = found.loadings @ procrustes(found.loadings, truth.loadings)
     errors = (
@@ -155,6 +156,7 @@ def recovery(n, p, q, precision):
         turned - truth.loadings,
         np.sort(found.weights) - truth.weights,
     )
+    check = sampled_log_likelihood if q > 3 else dense_log_likelihood
     figures = [
         f"{ours['fresh']:.1f}",
         f"{ours['memory']:.0f}",
@@ -173,6 +175,7 @@ def recovery(n, p, q, precision):
             "weights",
         ],
         [figures + [f"{np.sqrt((error**2).mean()):.3f}" for error in errors]],
+        f"Reported logL {ours['value']:.3f}; by an independent method {check(found, fmab.read(y)):.3f}.",
     )
 
 

@@ -35,12 +35,12 @@ def log_likelihood(
     link = choice("link", link, bernoulli.LINKS)
     if not isinstance(params, tuple) or len(params) != len(Params._fields):
         raise ModelError(f"params must be a Params; got {type(params).__name__}.")
-    params = Params(*map(jnp.asarray, params)) if _traced(params) else checked(params)
+    params = Params(*map(jnp.asarray, params)) if is_traced(params) else checked(params)
     check_shapes(params)
     points = check_points(quadrature, params.loadings.shape[1])
     patterns = as_patterns(y, len(params.intercepts))
     weights = _checked_weights(weights, len(patterns))
-    if _traced((params, patterns, weights)):
+    if is_traced((params, patterns, weights)):
 
         def evaluate(*arrays: Array) -> Array:
             return _evaluate(Params(*arrays[:-2]), *arrays[-2:], points, link)
@@ -52,7 +52,7 @@ def log_likelihood(
 
 def as_patterns(y: Array, items: int) -> Array:
     """`y` as int8 rows of 1, 0 and -1. Values are checked unless they are traced."""
-    if not _traced(y):
+    if not is_traced(y):
         try:
             y = np.ma.filled(np.ma.asarray(y, dtype=float), np.nan)
         except (TypeError, ValueError) as error:
@@ -65,14 +65,15 @@ def as_patterns(y: Array, items: int) -> Array:
     return ((y == 1).astype(np.int8) * 2 + (y == 0).astype(np.int8) - 1).reshape(-1, items)
 
 
-def _traced(tree: object) -> bool:
+def is_traced(tree: object) -> bool:
+    """Whether any leaf is under a JAX transformation, and so has no value to check."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _checked_weights(weights: Array | None, rows: int) -> Array:
     if weights is None:
         return np.ones(rows)
-    if not _traced(weights):
+    if not is_traced(weights):
         weights = np.asarray(weights, dtype=float)
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise DataError("weights must be finite and not negative.")

@@ -139,17 +139,17 @@ class Fit(Displayed):
         data. They return NumPy arrays, or pandas objects if the rows have ids or an index.
         """
         table, result = self._posterior(data)
-        return _by_row(table, result.memberships.argmax(1), "component")
+        return by_row(table, result.memberships.argmax(1), "component")
 
     def predict_proba(self, data: Any = None) -> Any:
         """Each row's probability of belonging to each component, (n, k)."""
         table, result = self._posterior(data)
-        return _by_row(table, result.memberships, range(self.components))
+        return by_row(table, result.memberships, range(self.components))
 
     def scores(self, data: Any = None, *, return_std: bool = False) -> Any:
         """Posterior means of the factors, (n, q); with `return_std`, also their deviations."""
         table, result = self._posterior(data)
-        means, deviations = (_by_row(table, x, factor_names(self.factors)) for x in result[2:])
+        means, deviations = (by_row(table, x, factor_names(self.factors)) for x in result[2:])
         return (means, deviations) if return_std else means
 
     def predictions(self, data: Any = None) -> "pd.DataFrame":
@@ -242,7 +242,8 @@ def data_of(fit: Fit, data: Any = None) -> Data:
     return fit.data
 
 
-def _by_row(table: Data, by_pattern: np.ndarray, names: Any) -> Any:
+def by_row(table: Data, by_pattern: np.ndarray, names: Any) -> Any:
+    """Each row's entry of `by_pattern`; in pandas, under `names`, if the rows have an index."""
     values = by_pattern[table.row_pattern]
     if table.index is None:
         return values

@@ -1,5 +1,6 @@
 """The bootstrap: every resample is one lane of the batched solver."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from fmab_jax.core import accuracy
 from fmab_jax.core.params import Params, weighted_loadings
 from fmab_jax.core.prior import penalty_of
 from fmab_jax.core.quadrature import Rule
-from fmab_jax.display import Displayed, Section
+from fmab_jax.display import Displayed, Section, plural
 from fmab_jax.errors import ModelError, warn
 from fmab_jax.estimation import replicates, summary
 from fmab_jax.estimation.diagnosis import RUNAWAY, steepness
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _EVALUATIONS = 400
 _TOLERANCE = 2e-3  # leaves a replicate within about 0.06 standard errors of its optimum
+_ENOUGH_FOR_TAILS = 100  # resamples
 _INTEGRATION_ERROR = 0.1  # in log-likelihood; resampling moves it by parameters / 2
 
 
@@ -181,7 +183,25 @@ def _with_warnings(result: Bootstrap, stopped: int, running: int) -> Bootstrap:
         )
     if result.converged.sum() < 2:
         raise ModelError(f"The bootstrap has no result. {messages[0]}")
+    messages += _off_centre(result)
     messages += doubts_about(result.fit, result.standard_errors)
     for message in messages:
         warn(message)
     return replace(result, warnings=tuple(messages))
+
+
+def _off_centre(result: Bootstrap) -> Iterator[str]:
+    """Percentile intervals assume that the replicates scatter around the estimate."""
+    if result.converged.sum() < _ENOUGH_FOR_TAILS:
+        return
+    outside = [
+        f"{record['parameter']} of {summary.label(record)}"
+        for record in summary.estimates(result.fit, result)
+        if not record["low"] - 1e-6 <= record["estimate"] <= record["high"] + 1e-6
+    ]
+    if outside:
+        yield (
+            f"The 95 % interval misses its own estimate for {plural(len(outside), 'value')}, such "
+            f"as the {outside[0]}: the resamples are biased there, so do not rely on it. Use "
+            "fewer factors or components, or `sample`."
+        )

@@ -105,6 +105,19 @@ def test_a_confirmatory_model_comes_back_with_correlated_factors():
         fmab.rotate(fit)
 
 
+def test_four_factors_come_back_with_an_honest_error():
+    loadings = np.tile(np.eye(4), (3, 1)) * 1.5
+    truth = fmab.Params(np.zeros(12), loadings, np.ones(1), np.zeros((1, 4)), np.eye(4)[None])
+    fit = quiet_fit(fmab.simulate(truth, 1500, seed=0).responses, factors=4, starts=1)
+    turned = fmab.rotate(fit, "target", target=loadings).params.loadings
+    assert fit.converged and np.sqrt(((turned - loadings) ** 2).mean()) < 0.2
+    parts = np.array_split(fit.data.patterns, 12)
+    true = fit.data.counts @ np.log(
+        np.hstack([brute_force(fit.params, y, points=23) for y in parts])
+    )
+    assert abs(fit.log_likelihood - true) < max(fit.quadrature_error, 0.01)
+
+
 def test_one_seed_gives_one_result_whatever_the_row_order(fit):
     shuffled = fmab.fit(np.random.default_rng(0).permutation(Y), components=2)
     assert_same(shuffled.params, fit.params)

@@ -1,4 +1,4 @@
-"""`sample` and what is done with its result. All runs share one compiled shape of model."""
+"""`sample` and what is done with its result. Most runs share one compiled shape of model."""
 
 import warnings
 
@@ -200,6 +200,21 @@ def test_a_coarse_rule_is_refined_on_the_draws_unless_it_was_asked_for(result, f
         for draw in draws
     ]
     assert size == 32 and distortion == pytest.approx(np.std(errors), rel=0.01)
+
+
+def test_a_rule_that_fails_on_the_final_draws_is_refined_and_drawn_again(frame, monkeypatch):
+    verdicts = iter([(64, 0.0), (128, 1.0), (128, 0.01)])
+    monkeypatch.setattr(integration, "first_size", lambda *_: 64)
+    monkeypatch.setattr(integration, "checked_size", lambda *_: next(verdicts))
+    attributes = short_run(frame)[0].posterior.attrs
+    assert (attributes["quadrature_nodes"], attributes["quadrature_distortion"]) == (128, 0.01)
+
+
+def test_equal_covariances_stay_equal_in_every_draw(frame):
+    posterior = short_run(frame, covariance="equal", draws=100, warmup=100)[0].posterior
+    variances = posterior["covariances"].values[..., 0, 0]
+    np.testing.assert_allclose(variances[..., 0], variances[..., 1])
+    assert abs(variances.mean() - 0.265) < 3 * variances.std() < 0.3
 
 
 def test_a_saved_result_serves_as_the_original(result, tmp_path):

@@ -86,6 +86,14 @@ def test_failures_are_counted_and_left_out(fit, monkeypatch):
         fmab.bootstrap(fit, resamples=21)
 
 
+def test_an_interval_that_misses_its_estimate_warns(fit):
+    boot = fmab.bootstrap(fit, resamples=500)
+    assert not boot.warnings
+    boot.replicates.intercepts[:, 2] += 1
+    (message,) = resampling._off_centre(boot)
+    assert "1 value, such as the intercept of item3" in message
+
+
 def test_a_singular_matrix_names_its_parameters():
     # The last item is never answered together with another, so its loading is arbitrary.
     y = Y[:700].astype(float)

@@ -13,7 +13,7 @@ from fmab_jax.core import bernoulli
 from fmab_jax.core.accuracy import usual_size
 from fmab_jax.core.likelihood import einsum, pattern_log_probabilities
 from fmab_jax.core.params import Array, Factored, Params, check_shapes, checked, factored
-from fmab_jax.core.pure import _traced, as_patterns
+from fmab_jax.core.pure import as_patterns, is_traced
 from fmab_jax.core.quadrature import Rule, check_points, select_rule
 from fmab_jax.errors import DataError, ModelError
 from fmab_jax.options import choice
@@ -68,7 +68,7 @@ class FactorMixtureDistribution(Distribution):
         batch = _batch_shape(self.params)
         shapes = (field.shape[-rank:] for field, rank in zip(self.params, _RANKS, strict=True))
         check_shapes(Params(*map(np.empty, shapes)))
-        if not batch and not _traced(params):
+        if not batch and not is_traced(params):
             checked(params)
         self.link = choice("link", link, bernoulli.LINKS)
         self.points = check_points(quadrature, self.params.means.shape[-1])

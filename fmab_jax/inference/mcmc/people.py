@@ -9,7 +9,7 @@ from fmab_jax.core.posterior import posterior
 from fmab_jax.core.quadrature import select_rule
 from fmab_jax.data import Data, read_like
 from fmab_jax.errors import ModelError
-from fmab_jax.estimation.result import _by_row
+from fmab_jax.estimation.result import by_row
 from fmab_jax.estimation.search import Plan
 from fmab_jax.inference.mcmc import record
 from fmab_jax.options import whole_number
@@ -35,7 +35,7 @@ def posterior_memberships(result: Any, data: Any = None, *, draws: int = 1000) -
     total = np.zeros((len(table.patterns), group.sizes["component"]))
     for model in models:
         total += posterior(model, table.patterns, rule, group.attrs["link"]).memberships
-    return _by_row(table, total / len(models), range(total.shape[1]))
+    return by_row(table, total / len(models), range(total.shape[1]))
 
 
 def affordable_draws(table: Data, chains: int, draws: int, asked: int | None) -> int:

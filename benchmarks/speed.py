@@ -175,7 +175,7 @@ def recovery(n, p, q, precision):
             "weights",
         ],
         [figures + [f"{np.sqrt((error**2).mean()):.3f}" for error in errors]],
-        f"Reported logL {ours['value']:.3f}; by an independent method {check(found, fmab.read(y)):.3f}.",
+        f"Reported logL {ours['value']:.3f}; independently {check(found, fmab.read(y)):.3f}.",
     )
 
 

@@ -26,7 +26,7 @@ def python_in(page):
 
 @pytest.mark.example
 @pytest.mark.parametrize(
-    "page", filter(python_in, PAGES), ids=lambda page: str(page.relative_to(ROOT))
+    "page", [*filter(python_in, PAGES)], ids=lambda page: str(page.relative_to(ROOT))
 )
 def test_the_examples_run(page, tmp_path):
     (tmp_path / "models").symlink_to(ROOT / "models")

@@ -34,7 +34,7 @@ ORDINARY = {
     "utf-16": TEXT.encode("utf-16"),
     "utf-16 without mark": TEXT.encode("utf-16-be"),
     "utf-32": TEXT.encode("utf-32"),
-    "gzip": gzip.compress(TEXT.encode()),
+    "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "cr": TEXT.replace("\n", "\r"),
     "decimal commas": lines(";", "1,0", "0,0"),
     "spaces": lines(" , ", "yes", "no"),
@@ -164,7 +164,7 @@ def test_ids_keep_their_spelling(tmp_path):
         (bytes(range(256)) * 9, {}, "not a text file"),
         (b"PK\x03\x04 cut off", {}, "as a workbook"),
         (b"$FL2 cut off", {}, "SPSS"),
-        (gzip.compress(TEXT.encode())[:30], {}, "Cannot read"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:30], {}, "Cannot read"),
         ('[{"q1": 1}]', {}, "JSON"),
     ],
 )

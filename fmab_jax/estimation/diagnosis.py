@@ -2,17 +2,16 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cache
 
 import numpy as np
 
 from fmab_jax.core.accuracy import tolerance
 from fmab_jax.core.bernoulli import LINKS
 from fmab_jax.core.params import Params, moments, weighted_loadings
-from fmab_jax.core.posterior import posterior
+from fmab_jax.core.prior import penalty_of
 from fmab_jax.core.structure import count_parameters
 from fmab_jax.estimation.finish import Status
-from fmab_jax.estimation.objective import Sample
+from fmab_jax.estimation.objective import Objective, Sample
 from fmab_jax.estimation.polish import Solution
 from fmab_jax.estimation.search import Plan
 
@@ -88,7 +87,7 @@ def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str])
         logits = LINKS[link] * np.abs(params.intercepts[:, None] + weighted_loadings(params))
         running = np.flatnonzero(logits.max(1) > _STEEP).tolist() if plan.prior is None else []
     else:
-        running = _like_steps(plan, sample, solution, slopes)
+        running = _unbounded(plan, sample, solution, slopes)
     if running:
         listed = ", ".join(f"{names[j]} ({slopes[j] / LINKS[link]:.1f})" for j in running)
         remedy = "Use the default prior" if plan.prior is None else "Check for near-copies of items"
@@ -98,18 +97,34 @@ def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str])
         )
 
 
-def _like_steps(plan: Plan, sample: Sample, solution: Solution, slopes: np.ndarray) -> list[int]:
-    """The steep items that could be twice as steep at a cost of less than 2 in log-likelihood."""
-    params, rule = solution.params, plan.rule(solution.nodes)
+def _unbounded(plan: Plan, sample: Sample, solution: Solution, slopes: np.ndarray) -> list[int]:
+    """The items that are absurdly steep, or steep and not pinned down by the likelihood.
 
-    @cache
-    def value(doubled: int | None) -> float:
-        scale = 1.0 + (np.arange(len(slopes)) == doubled)
-        model = Params(params.intercepts * scale, params.loadings * scale[:, None], *params[2:])
-        return sample.counts @ posterior(model, sample.patterns, rule, plan.structure.link)[0]
-
-    steep = np.flatnonzero(slopes > _STEEP).tolist()
-    return [j for j in steep if slopes[j] > RUNAWAY or value(None) - value(j) < 2]
+    Loadings can run off together with a component, so the test is the standard error of each
+    item's log-steepness, with every other parameter free. A prior pins them all down.
+    """
+    running = slopes > RUNAWAY
+    suspects = (slopes > _STEEP) & ~running
+    if plan.prior is None and suspects.any():
+        structure, rule = plan.structure, plan.rule(solution.nodes)
+        (vector,), free = plan.lanes([solution.params])
+        axes = np.eye(len(vector))[plan.entries(free)[0]]
+        objective = Objective(
+            structure, [sample], rule, penalty_of(None), lanes=1, precision=plan.precision
+        )
+        information = axes @ objective.information(vector[None], np.zeros(1, int))[0] @ axes.T
+        information += np.eye(len(axes)) * (
+            1e-8 + np.finfo(objective.dtype).eps * information.trace()
+        )
+        up, down = (
+            np.array(
+                [steepness(structure.params(vector + h * axis), structure.link) for axis in axes]
+            )
+            for h in (1e-5, -1e-5)
+        )
+        changes = np.log(up[:, suspects] / down[:, suspects]) / 2e-5
+        running[suspects] = (changes * np.linalg.solve(information, changes)).sum(0) > 0.5**2
+    return np.flatnonzero(running).tolist()
 
 
 def _components(plan: Plan, params: Params, n: float) -> Iterator[str]:

@@ -57,6 +57,19 @@ def test_a_runaway_loading_is_named_and_the_prior_stops_it():
     assert not held.warnings
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_the_runaway_is_seen_wherever_the_search_stops_along_it(seed):
+    assert any(
+        "run away" in message for message in reference_fit("abortion", 1, 2, seed=seed).warnings
+    )
+
+
+def test_items_that_really_are_steep_draw_no_warning():
+    fit = reference_fit("gss", 1, 2)
+    assert fit.params.loadings.max() > 15
+    assert not fit.warnings
+
+
 def test_two_latent_classes():
     assert reference_fit("wirs", 1, 2, covariance="zero").log_likelihood == pytest.approx(
         -3415.671, abs=0.01

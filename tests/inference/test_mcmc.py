@@ -210,8 +210,8 @@ def test_a_rule_that_fails_on_the_final_draws_is_refined_and_drawn_again(frame, 
     assert (attributes["quadrature_nodes"], attributes["quadrature_distortion"]) == (128, 0.01)
 
 
-def test_equal_covariances_stay_equal_in_every_draw(frame):
-    posterior = short_run(frame, covariance="equal", draws=100, warmup=100)[0].posterior
+def test_equal_covariances_stay_equal_in_every_draw():
+    posterior = short_run(frame_of(4000, 1), covariance="equal", draws=100, warmup=100)[0].posterior
     variances = posterior["covariances"].values[..., 0, 0]
     np.testing.assert_allclose(variances[..., 0], variances[..., 1])
     assert abs(variances.mean() - 0.265) < 3 * variances.std() < 0.3

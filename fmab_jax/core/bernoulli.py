@@ -1,7 +1,8 @@
 """All that is specific to a yes/no item: its log-probability, its derivatives and its sampler.
 
 The log-probability of a whole answer pattern at a node is linear in the answers, so for all
-patterns and nodes it is one matrix product, `design(patterns) @ log_table(predictor)`.
+patterns and nodes it is one matrix product, `design(patterns) @ log_table(predictor)`. The
+probability itself is a product of rows of `chances`.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtr
 
 from fmab_jax.core.params import Array, namespace
 
@@ -44,6 +45,23 @@ def log_table(predictor: Array, log_mass: Array, link: str, *, gaps: bool) -> Ar
     return jnp.concatenate([log_odds, *missing, (log_no.sum(0) + log_mass)[None]])
 
 
+def answers(design: Array, items: int) -> Array:
+    """The rows of `design` as 0 for no, 1 for yes and 2 for missing."""
+    yes = design[:, :items]
+    return yes + 2 * design[:, items:-1] if has_gaps(design, items) else yes
+
+
+def chances(predictor: Array, link: str) -> Array:
+    """Each item's P(no), each item's P(yes), and a row of ones, from predictors (p, nodes)."""
+    pair = _logistic_pair(predictor) if link == "logit" else (ndtr(-predictor), ndtr(predictor))
+    return jnp.concatenate([*pair, jnp.ones_like(predictor, shape=(1, predictor.shape[1]))])
+
+
+def chance_rows(item: np.ndarray, answer: np.ndarray, items: int) -> np.ndarray:
+    """The rows of `chances` for `answers`. A gap, or an item past the last, gets the ones."""
+    return np.where((answer < 2) & (item < items), answer * items + item, 2 * items).astype("int32")
+
+
 def split(columns: Array, items: int) -> tuple[Array, Array]:
     """Yes and answered, each with `items` rows, from anything with a row per design column."""
     yes, total = columns[:items], columns[-1:]
@@ -51,9 +69,16 @@ def split(columns: Array, items: int) -> tuple[Array, Array]:
     return yes, jnp.broadcast_to(answered, yes.shape)
 
 
+def has_linear_log_odds(link: str) -> bool:
+    """Whether the log-odds are the predictor itself, so that their slope is 1 at every node."""
+    return link == "logit"
+
+
 def slopes(predictor: Array, link: str) -> tuple[Array, Array]:
     """The derivatives of `log_odds_and_no` with respect to the predictor."""
     ones = jnp.ones_like(predictor)
+    if link == "logit":
+        return ones, -_logistic_pair(predictor)[1]
     return jax.jvp(lambda x: log_odds_and_no(x, link), (predictor,), (ones,))[1]
 
 
@@ -73,10 +98,10 @@ def newton_terms(
 def probability(predictor: Array, link: str) -> Array:
     """P(yes) at the given linear predictors, in NumPy for NumPy input."""
     if isinstance(predictor, jax.Array):
-        return jax.nn.sigmoid(predictor) if link == "logit" else jax.scipy.special.ndtr(predictor)
-    from scipy.special import expit, ndtr
+        return jax.nn.sigmoid(predictor) if link == "logit" else ndtr(predictor)
+    from scipy import special
 
-    return expit(predictor) if link == "logit" else ndtr(predictor)
+    return special.expit(predictor) if link == "logit" else special.ndtr(predictor)
 
 
 def draw(uniform: Array, predictor: Array, link: str) -> Array:
@@ -89,6 +114,13 @@ def standardized_loadings(loadings: Array, link: str, correlations: Array) -> np
     residual = math.pi**2 / 3 if link == "logit" else 1.0
     explained = ((loadings @ correlations) * loadings).sum(1, keepdims=True)
     return loadings / np.sqrt(explained + residual)
+
+
+def _logistic_pair(x: Array) -> tuple[Array, Array]:
+    """1 / (1 + eˣ) and 1 / (1 + e⁻ˣ), each to full relative precision, from one `exp`."""
+    odds = jnp.exp(jnp.minimum(-x, 0.95 * math.log(jnp.finfo(x.dtype).max)))
+    yes = 1 / (1 + odds)
+    return odds * yes, yes
 
 
 @jax.custom_jvp

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-# XLA's older CPU code generator takes half the time for our many small loops, and its code is
-# as fast. The options apply to our programs alone.
+# XLA's older CPU code generator takes half the time for our many small loops. Only its `exp` is
+# slower, which `joint` hardly needs on a CPU. The options apply to our programs alone.
 _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,

@@ -6,21 +6,21 @@ for the nodes x_t and weights w_t of a `Rule`. Patterns pass in cache-sized bloc
 size patterns × nodes × items is ever formed.
 """
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from fmab_jax.core import bernoulli
+from fmab_jax.core.joint import Arithmetic, Joint, joint, trusted
 from fmab_jax.core.params import Array, Factored, namespace
+from fmab_jax.core.precision import einsum, matmul
 from fmab_jax.core.quadrature import Rule
-
-# GPUs and TPUs round the inputs of a matrix product unless asked not to.
-matmul = partial(jnp.matmul, precision="highest")
-einsum = partial(jnp.einsum, precision="highest")
 
 
 class Blocks(NamedTuple):
@@ -29,6 +29,7 @@ class Blocks(NamedTuple):
     design: Array  # (blocks, rows, columns), from `bernoulli.design`
     counts: Array  # (blocks, rows)
     used: Array | None = None  # how many blocks hold data; None if all do
+    arithmetic: Arithmetic = Arithmetic.LOGS
 
 
 def in_blocks(array: Array, rows: int, capacity: int | None = None) -> Array:
@@ -49,7 +50,7 @@ def fold(step: Callable[[Any, Array, Array], Any], total: Any, blocks: Blocks) -
         design, counts = (
             jax.lax.dynamic_index_in_dim(field, index, keepdims=False) for field in blocks[:2]
         )
-        return step(total, design.astype(counts.dtype), counts)
+        return step(total, design, counts)
 
     return jax.lax.fori_loop(0, used, body, total)
 
@@ -59,11 +60,19 @@ def locations(model: Factored, rule: Rule) -> Array:
     return model.means[:, None] + einsum("irs,ts->itr", model.roots, rule.nodes)
 
 
-def coefficients(model: Factored) -> Array:
-    """Each item's intercept and slopes on a component's own standard normal, as (p, k, 1 + q)."""
+class Reduced(NamedTuple):
+    """All that the likelihood depends on: a latent trait model for each component, and weights."""
+
+    coefficients: Array  # (p, k, 1 + q): intercepts, and slopes on the component's own normal
+    log_weights: Array  # (k,)
+
+
+def reduced(model: Factored) -> Reduced:
+    """`model` with each component's mean and root taken into its items."""
     basis = jnp.concatenate([model.means[:, :, None], model.roots], axis=2)
-    first = jnp.arange(basis.shape[2]) == 0
-    return einsum("jr,irs->jis", model.loadings, basis) + model.intercepts[:, None, None] * first
+    first = np.arange(basis.shape[2]) == 0
+    slopes = einsum("jr,irs->jis", model.loadings, basis)
+    return Reduced(slopes + model.intercepts[:, None, None] * first, model.log_weights)
 
 
 def with_constant(values: Array) -> Array:
@@ -71,98 +80,129 @@ def with_constant(values: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(values[..., :1]), values], axis=-1)
 
 
-def predictors(model: Factored, rule: Rule) -> Array:
+def predictors(model: Reduced, rule: Rule) -> Array:
     """The items' linear predictors at every node of every component, as (p, k · nodes)."""
-    values = matmul(coefficients(model), with_constant(rule.nodes).T)
+    intercepts, *slopes = jnp.unstack(model.coefficients[..., None], axis=2)
+    values = sum(map(operator.mul, slopes, jnp.unstack(rule.nodes, axis=1)), intercepts)
     return values.reshape(len(values), -1)
 
 
-def node_table(model: Factored, rule: Rule, link: str, design: Array) -> Array:
-    """The matrix that turns rows of `design` into log P(pattern, component, node)."""
+def joint_of(model: Reduced, design: Array, rule: Rule, link: str, arithmetic: Arithmetic) -> Joint:
+    """P(pattern, component, node), as a function of blocks with the columns of `design`."""
     log_mass = (model.log_weights[:, None] + rule.log_weights).ravel()
-    gaps = bernoulli.has_gaps(design, len(model.intercepts))
-    return bernoulli.log_table(predictors(model, rule), log_mass, link, gaps=gaps)
+    gaps = bernoulli.has_gaps(design, len(model.coefficients))
+    return joint(predictors(model, rule), log_mass, link, arithmetic, gaps=gaps)
 
 
-def integrate(design: Array, table: Array) -> tuple[Array, Array, Array]:
-    """Each pattern's log-probability, its unnormalised posterior over the nodes, and that sum."""
-    log_joint = matmul(design.astype(table.dtype), table)
-    peak = jax.lax.stop_gradient(log_joint.max(1))
-    mass = jnp.exp(log_joint - peak[:, None])
-    total = mass.sum(1)
-    return jnp.log(total) + peak, mass, total
+def row_sums(mass: Array) -> Array:
+    """Sums over the last axis, as a matrix product: XLA's own sum is slower than the rest."""
+    return matmul(mass, np.ones(mass.shape[-1], mass.dtype))
 
 
 def pattern_log_probabilities(model: Factored, design: Array, rule: Rule, link: str) -> Array:
     """log P(y) for each row of `design`, all at once."""
-    return integrate(design, node_table(model, rule, link, design))[0]
+    return _log_probabilities(joint_of(reduced(model), design, rule, link, Arithmetic.LOGS), design)
 
 
-def expected_counts(table: Array, blocks: Blocks) -> tuple[Array, Array]:
-    """The E-step: the log-likelihood, and each design column's expected count at each node.
+def _log_probabilities(cells: Joint, design: Array) -> Array:
+    shift, mass = cells(design)
+    return jnp.log(row_sums(mass)) + shift
 
-    The counts are also the log-likelihood's gradient with respect to `table`.
-    """
+
+def expected_counts(model: Reduced, blocks: Blocks, rule: Rule, link: str) -> tuple[Array, Array]:
+    """The E-step: the log-likelihood, and each design column's expected count at each node."""
+    cells = joint_of(model, blocks.design, rule, link, blocks.arithmetic)
 
     def step(sums: tuple[Array, Array], design: Array, counts: Array) -> tuple[Array, Array]:
-        log_probability, mass, total = integrate(design, table)
-        weighted = design * (counts / total)[:, None]
-        return sums[0] + (counts * log_probability).sum(), sums[1] + matmul(weighted.T, mass)
+        shift, mass = cells(design)
+        total = trusted(row_sums(mass), counts)
+        value = (counts * (jnp.log(total) + shift)).sum()
+        return sums[0] + value, sums[1] + matmul(design.T * (counts / total), mass)
 
-    return fold(step, (jnp.zeros((), table.dtype), jnp.zeros_like(table)), blocks)
+    nodes = len(model.log_weights) * len(rule.nodes)
+    return fold(step, _zeros(model, (), (blocks.design.shape[-1], nodes)), blocks)
 
 
 def total_log_likelihood(model: Factored, blocks: Blocks, rule: Rule, link: str) -> Array:
     """Σ count · log P(pattern). Pure: it works under `jit`, `grad` and `vmap`."""
-    return _total(node_table(model, rule, link, blocks.design), blocks)
+    return _total(link, reduced(model), blocks, rule)
 
 
-@jax.custom_jvp
-def _total(table: Array, blocks: Blocks) -> Array:
-    return expected_counts(table, blocks)[0]
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _total(link: str, model: Reduced, blocks: Blocks, rule: Rule) -> Array:
+    return _value_and_gradient(model, blocks, rule, link)[0]
 
 
 @partial(_total.defjvp, symbolic_zeros=True)
-def _total_jvp(
-    primals: tuple[Array, Blocks], tangents: tuple[Array, Blocks]
-) -> tuple[Array, Array]:
+def _total_jvp(link: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The gradient comes from the same sweep as the value, so no block is kept in memory."""
-    (table, blocks), (d_table, d_blocks) = primals, tangents
-    value, gradient = expected_counts(table, blocks)
-    terms = []
-    if not isinstance(d_table, SymbolicZero):
-        terms.append((gradient * d_table).sum())
+    (model, blocks, rule), (d_model, d_blocks, _) = primals, tangents
+    value, gradient = _value_and_gradient(model, blocks, rule, link)
+    pairs = list(zip(gradient, d_model, strict=True))
     if not isinstance(d_blocks.counts, SymbolicZero):
-        each = jax.lax.map(lambda design: integrate(design, table)[0], blocks.design)
-        terms.append((each * d_blocks.counts).sum())
+        cells = joint_of(model, blocks.design, rule, link, Arithmetic.LOGS)
+        each = jax.lax.map(partial(_log_probabilities, cells), blocks.design)
+        pairs.append((each, d_blocks.counts))
+    terms = [(slope * d).sum() for slope, d in pairs if not isinstance(d, SymbolicZero)]
     return value, sum(terms, jnp.zeros_like(value))
 
 
-def score_products(
-    unpack: Callable[[Array], Factored], vector: Array, blocks: Blocks, rule: Rule, link: str
-) -> Array:
-    """Σ count · s sᵀ, where s is the gradient of a pattern's log-probability in `vector`.
+def _value_and_gradient(
+    model: Reduced, blocks: Blocks, rule: Rule, link: str
+) -> tuple[Array, Reduced]:
+    """The gradient is that of the complete data's log-likelihood, at their expected counts."""
+    (p, k, terms), basis = model.coefficients.shape, with_constant(rule.nodes)
+    odds_slope, no_slope = bernoulli.slopes(predictors(model, rule), link)
+    if bernoulli.has_linear_log_odds(link) and 2 * k * terms <= p:
+        value, on_yes, people, missing = _expected_moments(model, blocks, rule, link)
+        at_nodes = (people - missing) * no_slope
+    else:
+        value, expected = expected_counts(model, blocks, rule, link)
+        (yes, answered), on_yes, people = bernoulli.split(expected, p), 0.0, expected[-1]
+        at_nodes = yes * odds_slope + answered * no_slope
+    slopes = on_yes + matmul(at_nodes.reshape(p, k, -1), basis)
+    return value, Reduced(slopes, people.reshape(k, -1).sum(1))
 
-    This estimates the information matrix, and is the filling of the sandwich estimator.
+
+def _expected_moments(model: Reduced, blocks: Blocks, rule: Rule, link: str) -> tuple[Array, ...]:
+    """The log-likelihood, Σ yes · E (1, x) by component, and the people and gaps at each node.
+
+    With linear log-odds the gradient needs no count of yes at each node. That spares a block
+    without gaps every product of size patterns × nodes × items.
     """
+    (p, k, terms), basis = model.coefficients.shape, with_constant(rule.nodes)
+    cells = joint_of(model, blocks.design, rule, link, blocks.arithmetic)
+    gaps = bernoulli.has_gaps(blocks.design, p)
+    # One row for each component and term. Reshaping the cells instead would compute them twice.
+    powers = (np.eye(k, dtype=bool)[:, None, :, None] * basis.T[:, None]).reshape(k * terms, -1)
 
-    def reduced(vector: Array) -> tuple[Array, Array]:
-        model = unpack(vector)
-        return coefficients(model), model.log_weights
+    def step(sums: tuple[Array, ...], design: Array, counts: Array) -> tuple[Array, ...]:
+        value, on_yes, people, missing = sums
+        shift, mass = cells(design)
+        if len(powers) <= 4:  # XLA is quicker with a few vectors than with so thin a matrix
+            moments = jnp.stack([matmul(mass, row) for row in powers], axis=1)
+        else:
+            moments = matmul(mass, powers.T)
+        total = trusted(moments[:, ::terms].sum(1), counts)
+        shares = counts / total
+        if gaps:
+            missing = jax.lax.cond(
+                design[:, p:-1].any(),
+                lambda: missing + matmul(design[:, p:-1].T * shares, mass),
+                lambda: missing,
+            )
+        return (
+            value + (counts * (jnp.log(total) + shift)).sum(),
+            on_yes + matmul(design[:, :p].T.astype(mass.dtype), moments * shares[:, None]),
+            people + matmul(shares, mass),
+            missing,
+        )
 
-    model = unpack(vector)
-    p, k = len(model.intercepts), len(model.log_weights)
-    pull_back = jax.vmap(jax.vjp(reduced, vector)[1])
-    table = node_table(model, rule, link, blocks.design)
-    slopes = jnp.stack(bernoulli.slopes(predictors(model, rule), link)).reshape(2, p, k, -1)
-    basis = einsum("ajit,ts->itajs", slopes, with_constant(rule.nodes))
+    nodes = k * len(basis)
+    empty = _zeros(model, (), (p, k * terms), (nodes,), (p, nodes) if gaps else ())
+    value, on_yes, people, missing = fold(step, empty, blocks)
+    return value, on_yes.reshape(p, k, terms), people, missing
 
-    def step(products: Array, design: Array, counts: Array) -> Array:
-        _, mass, total = integrate(design, table)
-        posterior = (mass / total[:, None]).reshape(len(mass), k, -1)
-        answers = jnp.stack(bernoulli.split(design.T, p))
-        by_item = (einsum("hit,itajs->ajhis", posterior, basis) * answers[..., None, None]).sum(0)
-        (scores,) = pull_back((by_item.swapaxes(0, 1), posterior.sum(2)))
-        return products + matmul(scores.T * counts, scores)
 
-    return fold(step, jnp.zeros((len(vector), len(vector)), vector.dtype), blocks)
+def _zeros(model: Reduced, *shapes: tuple[int, ...]) -> tuple[Array, ...]:
+    return tuple(jax.lax.full(shape, 0, model.coefficients.dtype) for shape in shapes)

@@ -15,6 +15,10 @@ from fmab_jax.options import choice
 
 _TYPES = {"double": np.float64, "single": np.float32}
 
+# GPUs and TPUs round the inputs of a matrix product unless asked not to.
+matmul = partial(jnp.matmul, precision="highest")
+einsum = partial(jnp.einsum, precision="highest")
+
 
 def resolve(precision: str = "auto") -> str:
     """ "double" or "single". "auto" is double except on a TPU, which has none."""

@@ -68,6 +68,21 @@ class Structure(NamedTuple):
         """`unpack`, as `Params`."""
         return expanded(self.unpack(vector))
 
+    def rescalings(self, vectors: np.ndarray) -> np.ndarray:
+        """How the items change when the factors are shifted or rescaled, as unit vectors.
+
+        The mixture can undo each such change, so a fit loses nothing by moving at right angles
+        to them all. `vectors` is (lanes, d), and the result (lanes, changes, d).
+        """
+        p, q = self[:2]
+        loadings = vectors[:, p : p + p * q].reshape(-1, p, q).mT
+        pairs = [(r, s) for r in range(q) for s in range(r + 1) if r == s or not self.correlated]
+        changes = np.zeros((len(vectors), q + len(pairs), vectors.shape[1]))
+        changes[:, :q, :p] = loadings
+        for row, (r, s) in enumerate(pairs, q):
+            changes[:, row, p + s : p + p * q : q] = loadings[:, r]
+        return changes / (np.linalg.norm(changes, axis=2, keepdims=True) + 1e-12)
+
     def per_entry(self, intercepts: Array, loadings: Array, mixture: Array) -> np.ndarray:
         """A vector laid out like `pack`'s, filled with one value for each kind of parameter."""
         p, q, k = self[:3]

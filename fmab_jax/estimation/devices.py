@@ -36,8 +36,14 @@ def program(kernel: Callable[..., Any], static: Any, axes: tuple, sharded: bool)
     def lane(*arguments: Any) -> Any:
         return kernel(static, *arguments)
 
-    lane.__name__ = kernel.__name__
-    batched = jax.vmap(lane, in_axes=axes)
+    def batched(*arguments: Any) -> Any:
+        pairs = list(zip(arguments, axes, strict=True))
+        if any(axis == 0 and len(value) > 1 for value, axis in pairs):
+            return jax.vmap(lane, in_axes=axes)(*arguments)
+        alone = (value if axis is None else value[0] for value, axis in pairs)
+        return tuple(result[None] for result in lane(*alone))  # quicker to trace and to run
+
+    batched.__name__ = kernel.__name__
     if not sharded:
         return jit(batched)
     specs = tuple(PartitionSpec() if axis is None else PartitionSpec(_AXIS) for axis in axes)

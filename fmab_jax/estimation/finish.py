@@ -144,6 +144,10 @@ class _Lanes:
         free = self.free[lanes]
         both = free[:, :, None] & free[:, None, :]
         matrices = self.curvature(self.x[lanes], self.owners[lanes])
+        # The objective is flat along curves, and BFGS would stride along their old tangents.
+        idle = self.objective.structure.rescalings(self.x[lanes])
+        largest = np.diagonal(matrices, axis1=1, axis2=2).max(1)
+        matrices = matrices + largest[:, None, None] * (idle.mT @ idle)
         usable = both & np.isfinite(matrices).all((1, 2), keepdims=True)
         self.inverse[lanes] = both * np.linalg.inv(
             np.where(usable, matrices, np.eye(free.shape[1]))

@@ -8,7 +8,7 @@ from fmab_jax.core.likelihood import (
     Blocks,
     expected_counts,
     locations,
-    node_table,
+    reduced,
     with_constant,
 )
 from fmab_jax.core.params import Array, Params, factored, standardized
@@ -26,7 +26,7 @@ def gem_step(
     p, q, k = structure[:3]
     params = standardized(params, correlated=structure.correlated)
     model = factored(params)
-    _, expected = expected_counts(node_table(model, rule, structure.link, blocks.design), blocks)
+    _, expected = expected_counts(reduced(model), blocks, rule, structure.link)
     yes, answered = bernoulli.split(expected, p)
     z = locations(model, rule)
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from fmab_jax.core import bernoulli
-from fmab_jax.core.likelihood import matmul
 from fmab_jax.core.params import Array
+from fmab_jax.core.precision import matmul
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)

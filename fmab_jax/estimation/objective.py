@@ -5,17 +5,20 @@ Starts, resamples and simulation replicates are all such lanes, and all go throu
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from fmab_jax.core import bernoulli
-from fmab_jax.core.likelihood import Blocks, in_blocks, score_products, total_log_likelihood
+from fmab_jax.core.joint import Arithmetic, arithmetic_for
+from fmab_jax.core.likelihood import Blocks, in_blocks, total_log_likelihood
 from fmab_jax.core.params import Array
 from fmab_jax.core.precision import float_type
 from fmab_jax.core.prior import Penalty, log_prior
 from fmab_jax.core.quadrature import Rule
+from fmab_jax.core.scores import score_products
 from fmab_jax.core.structure import Structure
 from fmab_jax.estimation.devices import lane_width, map_lanes, prepare, share
 from fmab_jax.estimation.gem import gem_step
@@ -42,13 +45,18 @@ class Constants(NamedTuple):
     used: Array  # blocks that hold data
     rule: Rule
     penalty: Penalty
+    arithmetic: Arithmetic
+
+    def blocks(self, design: Array, counts: Array) -> Blocks:
+        """One lane's data."""
+        return Blocks(design, counts, self.used, self.arithmetic)
 
 
 def log_posterior(
     structure: Structure, vector: Array, design: Array, counts: Array, constants: Constants
 ) -> Array:
     """Log-likelihood plus log-prior, in one lane."""
-    model, blocks = structure.unpack(vector), Blocks(design, counts, constants.used)
+    model, blocks = structure.unpack(vector), constants.blocks(design, counts)
     fit = total_log_likelihood(model, blocks, constants.rule, structure.link)
     return fit + log_prior(model, constants.penalty, structure)
 
@@ -67,7 +75,7 @@ def outer_scores(
     structure: Structure, vector: Array, design: Array, counts: Array, constants: Constants
 ) -> tuple[Array]:
     """`score_products`, in one lane."""
-    blocks = Blocks(design, counts, constants.used)
+    blocks = constants.blocks(design, counts)
     return (score_products(structure.unpack, vector, blocks, constants.rule, structure.link),)
 
 
@@ -81,7 +89,7 @@ def gem_iterations(
     constants: Constants,
 ) -> tuple[Array]:
     """The kernel of GEM: `iterations` steps, in one lane."""
-    shared = Blocks(design, counts, constants.used), constants.rule, constants.penalty, structure
+    shared = constants.blocks(design, counts), constants.rule, constants.penalty, structure
     params = jax.lax.fori_loop(
         0, iterations, lambda _, params: gem_step(params, free, *shared), structure.params(vector)
     )
@@ -110,23 +118,32 @@ class Objective:
         longest = max(len(sample.counts) for sample in samples)
         nodes = len(rule.nodes) * structure.components
         capacity = max(1024, 1 << (longest - 1).bit_length())
-        rows = 64 if capacity == 1024 else 256 if capacity <= 8192 else 1024
-        rows = min(rows, max(32, 2 ** int(np.log2(max(2**20 // nodes, 1)))))
+        rows = int(np.clip(2 ** int(np.log2(max(2**20 // nodes, 1))), 32, 128))
         self.width = lane_width(nodes * max(capacity // 4, rows), lanes)
 
         gaps = any(sample.patterns.min() < 0 for sample in samples)
         self._same = all(s.patterns is samples[0].patterns for s in samples), len(samples) == 1
+        # Patterns with gaps go together, because a block without any is cheaper.
+        distinct = samples[:1] if self._same[0] else samples
+        orders = [np.argsort(sample.patterns.min(1), kind="stable") for sample in distinct]
         designs = [
-            in_blocks(bernoulli.design(sample.patterns, gaps=gaps), rows, capacity)
-            for sample in (samples[:1] if self._same[0] else samples)
+            in_blocks(bernoulli.design(sample.patterns, gaps=gaps)[order], rows, capacity)
+            for sample, order in zip(distinct, orders, strict=True)
         ]
-        counts = [in_blocks(s.counts.astype(self.dtype), rows, capacity) for s in samples]
+        counts = [
+            in_blocks(sample.counts[order].astype(self.dtype), rows, capacity)
+            for sample, order in zip(samples, cycle(orders))
+        ]
         self._tables = [
             share(tables[0], precision) if same else np.stack(tables)
             for tables, same in zip((designs, counts), self._same, strict=True)
         ]
-        numbers = jax.tree.map(lambda x: np.asarray(x, self.dtype), (rule, penalty))
-        self._constants = share(Constants(np.int32(-(-longest // rows)), *numbers), precision)
+        own_rule, penalty = jax.tree.map(lambda x: np.asarray(x, self.dtype), (rule, penalty))
+        arithmetic = arithmetic_for(
+            structure.items, len(rule.nodes), structure.components, precision
+        )
+        used = np.int32(-(-longest // rows))
+        self._constants = share(Constants(used, own_rule, penalty, arithmetic), precision)
         self._shapes = (
             structure,
             precision,
@@ -187,9 +204,22 @@ class Objective:
     ) -> tuple[np.ndarray, ...]:
         if kernel in self._waits:
             self._waits.pop(kernel)()
-        return self._map(kernel, self.arguments(owners, own, *shared))
+        results = self._map(kernel, self.arguments(owners, own, *shared))
+        if self._constants.arithmetic is Arithmetic.LOGS:
+            return results
+        lost = _finite(own[0]) & ~_finite(results[0])
+        if lost.any():  # a pattern may have underflowed, which it cannot in logs
+            *arguments, _ = self.arguments(owners[lost], [array[lost] for array in own], *shared)
+            in_logs = self._constants._replace(arithmetic=Arithmetic.LOGS), None
+            for part, again in zip(results, self._map(kernel, [*arguments, in_logs]), strict=True):
+                part[lost] = again
+        return results
 
     def _map(self, kernel: Callable[..., Any], arguments: list[Any]) -> tuple[np.ndarray, ...]:
         return map_lanes(
             kernel, self.structure, arguments, width=self.width, precision=self.precision
         )
+
+
+def _finite(lanes: np.ndarray) -> np.ndarray:
+    return np.isfinite(lanes).reshape(len(lanes), -1).all(1)

@@ -89,7 +89,6 @@ def shortlist(
     subsamples = [_subsample(sample, rng) for sample, rng in zip(samples, rngs, strict=True)]
     whole = all(part is sample for part, sample in zip(subsamples, samples, strict=True))
     rule = _screening_rule(plan)
-    # Single precision is twice as fast, but a rule that may be the last is not compiled twice.
     final = whole and rule is plan.rule(usual_size(structure.factors))
     objective = Objective(
         structure,
@@ -98,7 +97,7 @@ def shortlist(
         # A subsample may lack the few people who keep an estimate finite.
         penalty_of(plan.prior if whole else plan.prior or DEFAULT_PRIOR),
         lanes=plan.starts * len(samples),
-        precision=plan.precision if final else "single",
+        precision=plan.precision,
     )
     objective.prepare(structure.per_entry(1.0, 1.0, 1.0))
     curvature = score_curvature(objective, objective.sizes)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import fmab_jax as fmab
+from fmab_jax.core.joint import Arithmetic
 from fmab_jax.core.precision import computing_in
 from fmab_jax.core.prior import penalty_of
 from fmab_jax.core.quadrature import rule_of_size
@@ -92,6 +93,7 @@ def test_kernels_lower_for_accelerators_at_full_precision(kernel, platform, prec
     vectors, free = plan.lanes([PAPER, PAPER])
     own = [[vectors, free], np.int32(3)] if kernel == "gem_iterations" else [[vectors]]
     values, rows = zip(*objective.arguments(np.arange(2), *own), strict=True)
+    values = *values[:-1], values[-1]._replace(arithmetic=Arithmetic.LOGS)  # as on an accelerator
     axes = tuple(None if row is None else 0 for row in rows)
     with computing_in(precision):
         compiled = program(getattr(kernels, kernel), plan.structure, axes, False)

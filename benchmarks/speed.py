@@ -1,7 +1,7 @@
 """Our times beside those of PyPI's mirt and of NumPy's floor. Run it on a quiet machine.
 
     pip install "mirt==1.2.*"
-    python -m benchmarks.speed [--data FOLDER] [--only NAME ...] [--precision single]
+    python -m benchmarks.speed [--data FOLDER] [--only NAME ...] [--precision single] [--rounds N]
 
 FOLDER holds fraction.csv and ability.csv, which we may not ship; without it they are left out.
 """
@@ -87,10 +87,18 @@ def measure(who, y, **job):
     }
 
 
-def compare(name, y, q, k, has_peer, precision):
+def quickest(reports):
+    """One report, with each time at its least: other work on a machine can only add to a time."""
+    times = {"fresh", "warm", "default_warm", "bootstrap", "pass", "floor"} & reports[0].keys()
+    return reports[0] | {name: min(report[name] for report in reports) for name in times}
+
+
+def compare(name, y, q, k, has_peer, precision, rounds):
     data = fmab.read(y, missing=-1)
     job = {"q": q, "k": k, "peer": has_peer, "precision": precision, "bootstrap": name == "paper"}
-    ours = measure("ours", y, **job)
+    rivals = ["ours"] + ["peer"] * (has_peer and precision == "auto" and bool(find_spec("mirt")))
+    turns = [[measure(who, y, **job) for who in rivals] for _ in range(rounds)]
+    ours, *peers = map(quickest, zip(*turns, strict=True))
 
     def row(label, report, fresh, warm, params):
         cost = [f"{report['fresh']:.1f}", f"{report['memory']:.0f}"] if fresh else ["", ""]
@@ -110,8 +118,7 @@ def compare(name, y, q, k, has_peer, precision):
         f"A pass takes {1e3 * ours['pass']:.2f} ms, and the floor {1e3 * ours['floor']:.2f} ms. "
         f"A warm default fit costs {ours['default_warm'] / ours['pass']:.0f} passes.",
     ]
-    if has_peer and precision == "auto" and find_spec("mirt"):
-        peer = measure("peer", y, **job)
+    for peer in peers:
         rows.append(row("mirt, one start", peer, True, "warm", "params"))
         lines.append(
             f"mirt's time over ours: {peer['warm'] / ours['warm']:.1f} warm, one start each; "
@@ -126,23 +133,19 @@ def compare(name, y, q, k, has_peer, precision):
     show(f"{name}: {y.shape[0]:,} × {y.shape[1]}, q = {q}, k = {k}", header, rows, *lines)
 
 
-def scaling(precision):
-    rows = []
+def scaling(precision, rounds):
+    fits = []
     for n, p in ((10_000, 40), (100_000, 40), (10_000, 400)):
         model = fmab.Fit.from_params(two_groups(p, 1))
         data = fmab.read(np.random.default_rng(0).integers(2, size=(n, p)))
         how = model.computation._replace(nodes=64, precision=precision)
-        seconds = one_pass(replace(model, data=data, computation=how), repeats=21)[0]
-        base = rows[0][-1] if rows else seconds
-        rows.append(
-            [
-                f"{len(data.counts):,} × {p}",
-                f"{1e3 * seconds:.1f}",
-                f"{seconds / base:.1f}",
-                seconds,
-            ]
-        )
-    show("One pass, q = 1, k = 2", ["patterns × items", "ms", "ratio"], [row[:3] for row in rows])
+        fits.append(replace(model, data=data, computation=how))
+    times = np.min([[one_pass(fit, repeats=11)[0] for fit in fits] for _ in range(rounds)], axis=0)
+    rows = [
+        ["{:,} × {}".format(*fit.data.patterns.shape), f"{1e3 * own:.1f}", f"{own / times[0]:.1f}"]
+        for fit, own in zip(fits, times, strict=True)
+    ]
+    show("One pass, q = 1, k = 2", ["patterns × items", "ms", "ratio"], rows)
 
 
 def recovery(n, p, q, precision):
@@ -184,12 +187,13 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--precision", default="auto", choices=["auto", "double", "single"])
+    parser.add_argument("--rounds", type=int, default=3, help="turns for each program")
     arguments = parser.parse_args()
     for name, make in workloads(arguments.data).items():
         if name in (arguments.only or [name]) and (workload := make())[0] is not None:
-            compare(name, *workload, arguments.precision)
+            compare(name, *workload, arguments.precision, arguments.rounds)
     if "scaling" in (arguments.only or ["scaling"]):
-        scaling(arguments.precision)
+        scaling(arguments.precision, arguments.rounds)
     sizes = {"million": (1_000_000, 40, 1)} | {f"q{q}": (2000, 30, q) for q in (4, 5, 6)}
     for name, size in sizes.items():
         if name in (arguments.only or [name]):

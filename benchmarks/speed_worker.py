@@ -88,11 +88,11 @@ def ours(y, q, k, job):
     report |= {"value": default.log_likelihood, "converged": default.converged}
     if job.get("once"):
         return report
-    report["default_warm"] = timed(fit, 1 if report["fresh"] > 10 else 3)[1]
+    report["default_warm"] = timed(fit, 1 if report["fresh"] > 15 else 3)[1]
     # The peer maximises the likelihood, so its rows are compared without a prior.
     options = {"starts": 1, "prior": None} if job["peer"] else {"starts": 1}
     fit(**options)
-    single, report["warm"] = timed(lambda: fit(**options), 5 if report["fresh"] < 10 else 1)
+    single, report["warm"] = timed(lambda: fit(**options), 9 if report["default_warm"] < 2 else 3)
     report["params"] = single.params
     if job.get("bootstrap"):
         fmab.bootstrap(default, resamples=50)

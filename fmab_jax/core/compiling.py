@@ -1,7 +1,6 @@
 """Compiling our programs quickly: on small data, compiling takes longer than computing."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -9,9 +8,11 @@ import jax
 import numpy as np
 
 # XLA's older CPU code generator takes half the time for our many small loops. Only its `exp` is
-# slower, which `joint` hardly needs on a CPU. The options apply to our programs alone.
+# slower, which `joint` hardly needs on a CPU. Optimising beyond level 1 gains nothing.
+# The options apply to our programs alone.
 _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 
@@ -26,9 +27,13 @@ def _quick_options() -> dict[str, Any] | None:
     """Those of the options that this version of XLA knows; none on an accelerator."""
     if jax.default_backend() != "cpu":
         return None
-    trial, known = jax.jit(lambda x: x).lower(np.int32(0)), {}
-    for name, value in _QUICK.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            trial.compile({name: value})
-            known[name] = value
-    return known
+    trial = jax.jit(lambda x: x).lower(np.int32(0))
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            trial.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return _QUICK if known(_QUICK) else {k: v for k, v in _QUICK.items() if known({k: v})}

@@ -89,6 +89,8 @@ def _pruned(factors: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
     digits = min(14.0, 1.4 * size ** (0.5 / factors) + 0.25 * (factors - 1))
     radius = math.sqrt(chdtri(factors, 10.0**-digits))
+    if factors == 2:  # measured on fitted models: closer nodes gain more than the tails lose
+        radius = min(radius, 1.15 * size**0.25)
     offsets = (0,) if factors == 1 else (0, 1)
     spacing = radius * (len(offsets) * _ball_volume(factors) / size) ** (1 / factors)
     order = max(2, round((math.pi / spacing) ** 2) - 1)  # central nodes lie π/√order apart

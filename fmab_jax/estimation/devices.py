@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -14,7 +14,6 @@ from fmab_jax.core.compiling import jit
 from fmab_jax.core.precision import computing_in
 
 _AXIS = "lanes"
-_PREPARING: dict[Any, Future] = {}  # programs that were compiled ahead of their first use
 
 
 def lane_width(cells: int, lanes: int) -> int:
@@ -60,18 +59,30 @@ def share(tree: Any, precision: str) -> Any:
         return jax.device_put(tree) if jax.device_count() == 1 else _place(tree, PartitionSpec())
 
 
-def prepare(key: Any, trial: Callable[[], object]) -> Callable[[], object]:
-    """Run `trial` on another core, once for each `key`, so that its program compiles meanwhile.
+def prepare(
+    kernel: Callable[..., Any],
+    static: Any,
+    arguments: list[tuple[Any, np.ndarray | None]],
+    *,
+    width: int,
+    precision: str,
+) -> Callable[[], object]:
+    """Have another core compile what `map_lanes` will need, and return a function that waits.
 
-    Returns a function that waits for it. Several devices must all run programs in one order, so
-    there nothing is prepared.
+    Tracing stays in this thread, because threads that all run Python only hold each other up.
     """
     if jax.device_count() > 1:
         return lambda: None
-    key = os.getpid(), key
-    if key not in _PREPARING:
-        _PREPARING[key] = _workers(os.getpid()).submit(trial)
-    return _PREPARING[key].exception  # an error will recur, in the caller's own thread
+    axes = tuple(None if rows is None else 0 for _, rows in arguments)
+    values = [a if rows is None else a[rows[:1].repeat(width)] for a, rows in arguments]
+    with computing_in(precision):
+        lowered = program(kernel, static, axes, False).lower(*values)
+
+    def build() -> None:
+        with computing_in(precision):
+            lowered.compile()
+
+    return _workers(os.getpid()).submit(build).exception  # an error will recur in the caller
 
 
 def map_lanes(

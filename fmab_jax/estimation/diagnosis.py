@@ -7,9 +7,9 @@ import numpy as np
 
 from fmab_jax.core.accuracy import tolerance
 from fmab_jax.core.bernoulli import LINKS
-from fmab_jax.core.params import Params, moments, weighted_loadings
+from fmab_jax.core.params import Factored, Params, expanded, moments, weighted_loadings
 from fmab_jax.core.prior import penalty_of
-from fmab_jax.core.structure import count_parameters
+from fmab_jax.core.structure import Structure, count_parameters
 from fmab_jax.estimation.finish import Status
 from fmab_jax.estimation.objective import Objective, Sample
 from fmab_jax.estimation.polish import Solution
@@ -116,15 +116,33 @@ def _unbounded(plan: Plan, sample: Sample, solution: Solution, slopes: np.ndarra
         information += np.eye(len(axes)) * (
             1e-8 + np.finfo(objective.dtype).eps * information.trace()
         )
-        up, down = (
-            np.array(
-                [steepness(structure.params(vector + h * axis), structure.link) for axis in axes]
-            )
-            for h in (1e-5, -1e-5)
-        )
-        changes = np.log(up[:, suspects] / down[:, suspects]) / 2e-5
+        gradients = _log_steepness_gradients(structure, vector, np.flatnonzero(suspects))
+        changes = axes @ gradients.T
         running[suspects] = (changes * np.linalg.solve(information, changes)).sum(0) > 0.5**2
     return np.flatnonzero(running).tolist()
+
+
+def _log_steepness_gradients(
+    structure: Structure, vector: np.ndarray, items: np.ndarray
+) -> np.ndarray:
+    """The gradient in `vector` of each item's ½ log λᵀ Var(z) λ."""
+    model, (p, q) = structure.unpack(vector), structure[:2]
+    params = expanded(model)
+    mean, covariance = moments(params)
+    weights, gradients = params.weights, []
+    for item in items:
+        loading, on_loadings = params.loadings[item], np.zeros((p, q))
+        on_loadings[item] = covariance @ loading
+        shifts, spreads = (params.means - mean) @ loading, loading @ model.roots
+        variance = loading @ covariance @ loading
+        on_logits = 0.5 * weights * (shifts**2 + (spreads**2).sum(1) - variance)
+        on_roots = weights[:, None, None] * loading[:, None] * spreads[:, None]
+        if structure.covariance == "equal":
+            on_roots = on_roots.sum(0, keepdims=True)
+        on_means = np.outer(weights * shifts, loading)
+        slopes = Factored(np.zeros(p), on_loadings, on_logits, on_means, on_roots)
+        gradients.append(structure.flatten(slopes) / variance)
+    return np.array(gradients)
 
 
 def _components(plan: Plan, params: Params, n: float) -> Iterator[str]:

@@ -169,7 +169,8 @@ class _Lanes:
         good &= slope > 0
         shortfall = np.maximum(slope - gain, 1e-300)
         shorter = length * np.clip(0.5 * slope / shortfall, 0.1, 0.5)
-        self.length[lanes] = np.where(good, 1, shorter)
+        # A short step is lengthened by degrees: in a curved valley a full one would fail again.
+        self.length[lanes] = np.where(good, np.minimum(1, 2 * length), shorter)
 
         kept = lanes[good]
         self.x[kept] += step[good]

@@ -3,8 +3,8 @@
 Starts, resamples and simulation replicates are all such lanes, and all go through here.
 """
 
+import os
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ from fmab_jax.core.scores import score_products
 from fmab_jax.core.structure import Structure
 from fmab_jax.estimation.devices import lane_width, map_lanes, prepare, share
 from fmab_jax.estimation.gem import gem_step
+
+_PREPARED: dict[Any, Callable[[], object]] = {}  # for each program compiled ahead, how to await it
 
 
 class Sample(NamedTuple):
@@ -152,14 +154,21 @@ class Objective:
             designs[0].shape,
             self._same,
         )
-        self._waits: dict[Callable[..., Any], Callable[[], object]] = {}
 
-    def prepare(self, vector: np.ndarray) -> None:
-        """Start compiling the finish's programs in the background, by trying them on `vector`."""
-        arguments = self.arguments(np.zeros(1, int), [vector[None]])
-        for kernel in (value_and_gradient, outer_scores):
-            trial = partial(self._map, kernel, arguments)
-            self._waits[kernel] = prepare((kernel, self._shapes), trial)
+    def prepare(self, *kernels: Callable[..., Any]) -> None:
+        """Start compiling `kernels` in the background, in this order."""
+        for kernel in kernels:
+            key = os.getpid(), kernel, self._shapes
+            if key in _PREPARED:
+                continue
+            own, shared = [self.structure.per_entry(1.0, 1.0, 1.0)[None]], []
+            if kernel is gem_iterations:
+                own.append(np.ones((1, *self.structure[:2])))
+                shared.append(share(np.int32(0), self.precision))
+            arguments = self.arguments(np.zeros(1, int), own, *shared)
+            _PREPARED[key] = prepare(
+                kernel, self.structure, arguments, width=self.width, precision=self.precision
+            )
 
     def __call__(self, vectors: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, ...]:
         """The log-posteriors (lanes,) and their gradients (lanes, d)."""
@@ -202,10 +211,10 @@ class Objective:
         own: Sequence[np.ndarray],
         *shared: Any,
     ) -> tuple[np.ndarray, ...]:
-        if kernel in self._waits:
-            self._waits.pop(kernel)()
+        if wait := _PREPARED.get((os.getpid(), kernel, self._shapes)):
+            wait()
         results = self._map(kernel, self.arguments(owners, own, *shared))
-        if self._constants.arithmetic is Arithmetic.LOGS:
+        if self._constants.arithmetic is Arithmetic.LOGS or np.isfinite(results[0]).all():
             return results
         lost = _finite(own[0]) & ~_finite(results[0])
         if lost.any():  # a pattern may have underflowed, which it cannot in logs

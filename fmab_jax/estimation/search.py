@@ -12,7 +12,13 @@ from fmab_jax.core.quadrature import Rule, rule_of_size, select_rule
 from fmab_jax.core.structure import Structure, triangular_pattern
 from fmab_jax.estimation import starts as starting
 from fmab_jax.estimation.finish import RANKING_TOLERANCE, Climb, Curvature, maximise
-from fmab_jax.estimation.objective import Objective, Sample
+from fmab_jax.estimation.objective import (
+    Objective,
+    Sample,
+    gem_iterations,
+    outer_scores,
+    value_and_gradient,
+)
 from fmab_jax.progress import Tick
 
 _BASE_ITERATIONS = 12
@@ -65,9 +71,9 @@ class Plan(NamedTuple):
         pinned, free = zip(*map(self.pinned, models), strict=True)
         return np.array([self.structure.pack(params) for params in pinned]), np.array(free)
 
-    def entries(self, free: np.ndarray, *, mixture: bool = True) -> np.ndarray:
+    def entries(self, free: np.ndarray) -> np.ndarray:
         """The entries of each lane's vector that may move, given its free loadings."""
-        return np.array([self.structure.per_entry(True, own, mixture) for own in free])
+        return np.array([self.structure.per_entry(True, own, True) for own in free])
 
 
 class Shortlist(NamedTuple):
@@ -99,7 +105,10 @@ def shortlist(
         lanes=plan.starts * len(samples),
         precision=plan.precision,
     )
-    objective.prepare(structure.per_entry(1.0, 1.0, 1.0))
+    if structure.components > 1:
+        objective.prepare(gem_iterations)
+    if plan.method != "gem":
+        objective.prepare(value_and_gradient, outer_scores)
     curvature = score_curvature(objective, objective.sizes)
 
     models, counts = [], []

@@ -7,6 +7,7 @@ FOLDER holds fraction.csv and ability.csv, which we may not ship; without it the
 """
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
@@ -189,6 +190,7 @@ if __name__ == "__main__":
     parser.add_argument("--precision", default="auto", choices=["auto", "double", "single"])
     parser.add_argument("--rounds", type=int, default=3, help="turns for each program")
     arguments = parser.parse_args()
+    compileall.compile_dir(ROOT / "fmab_jax", quiet=1)  # as pip does on installing either package
     for name, make in workloads(arguments.data).items():
         if name in (arguments.only or [name]) and (workload := make())[0] is not None:
             compare(name, *workload, arguments.precision, arguments.rounds)

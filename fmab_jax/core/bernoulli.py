@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, ndtr
 
-from fmab_jax.core.params import Array, namespace
+from fmab_jax.core.matrices import Array, namespace
 
 LINKS = {"logit": 1.0, "probit": 1.702}  # what one unit of the link is worth in logits
 

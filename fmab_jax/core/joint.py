@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fmab_jax.core import bernoulli
-from fmab_jax.core.params import Array
+from fmab_jax.core.matrices import Array
 from fmab_jax.core.precision import matmul, resolve
 
 # A block's design -> (shift, mass), where P(pattern, component, node) = exp(shift) · mass

@@ -18,7 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from fmab_jax.core import bernoulli
 from fmab_jax.core.joint import Arithmetic, Joint, joint, trusted
-from fmab_jax.core.params import Array, Factored, namespace
+from fmab_jax.core.matrices import Array, namespace
+from fmab_jax.core.params import Factored
 from fmab_jax.core.precision import einsum, matmul
 from fmab_jax.core.quadrature import Rule
 

@@ -3,13 +3,12 @@
 Functions that do not say otherwise take NumPy arrays, JAX arrays and tracers alike.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
+from fmab_jax.core.matrices import Array, cholesky, inverse, namespace
 from fmab_jax.errors import ModelError
-
-Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
 
 
 class Params(NamedTuple):
@@ -36,20 +35,6 @@ class Factored(NamedTuple):
     roots: Array  # (k, q, q), lower triangular
 
 
-def namespace(array: Array) -> Any:
-    """`numpy` or `jax.numpy`, whichever `array` belongs to."""
-    return array.__array_namespace__()
-
-
-def cholesky(covariances: Array) -> Array:
-    """Lower Cholesky factors, lifted by rounding error so that singular matrices have one too."""
-    xp = namespace(covariances)
-    eps = float(xp.finfo(covariances.dtype).eps)
-    lift = 4 * eps * xp.trace(covariances, axis1=-2, axis2=-1)[..., None, None] + eps**2
-    identity = xp.eye(covariances.shape[-1], dtype=covariances.dtype)
-    return xp.linalg.cholesky(covariances + lift * identity)
-
-
 def factored(params: Params) -> Factored:
     """`params` with its weights in logs and its covariances factorised."""
     xp = namespace(params.weights)
@@ -73,11 +58,11 @@ def moments(params: Params) -> tuple[Array, Array]:
 
 def transformed(params: Params, basis: Array) -> Params:
     """The same model in the factors basis⁻¹ z, for an invertible (q, q) `basis`."""
-    inverse = namespace(basis).linalg.inv(basis)
-    covariances = inverse @ params.covariances @ inverse.T
+    undo = inverse(basis)
+    covariances = undo @ params.covariances @ undo.T
     return params._replace(
         loadings=params.loadings @ basis,
-        means=params.means @ inverse.T,
+        means=params.means @ undo.T,
         covariances=(covariances + covariances.mT) / 2,
     )
 

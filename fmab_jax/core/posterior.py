@@ -16,7 +16,8 @@ from fmab_jax.core import bernoulli
 from fmab_jax.core.compiling import jit
 from fmab_jax.core.joint import LEAST_MASS, Arithmetic, arithmetic_for
 from fmab_jax.core.likelihood import in_blocks, joint_of, locations, reduced, row_sums
-from fmab_jax.core.params import Array, Factored, Params, factored
+from fmab_jax.core.matrices import Array
+from fmab_jax.core.params import Factored, Params, factored
 from fmab_jax.core.precision import computing_in, matmul
 from fmab_jax.core.quadrature import Rule, padded
 

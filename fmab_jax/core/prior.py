@@ -6,7 +6,8 @@ from numbers import Real
 from typing import NamedTuple
 
 from fmab_jax.core.bernoulli import LINKS
-from fmab_jax.core.params import Array, Factored, cholesky, expanded, moments, namespace
+from fmab_jax.core.matrices import Array, cholesky, inverse, namespace
+from fmab_jax.core.params import Factored, expanded, moments
 from fmab_jax.core.structure import Structure
 from fmab_jax.errors import ModelError
 
@@ -96,12 +97,9 @@ def log_prior(model: Factored, penalty: Penalty, structure: Structure) -> Array:
     total += penalty.weight_strength * model.log_weights.sum()
     if structure.n_roots and (structure.components > 1 or structure.correlated):  # else constant
         roots = model.roots[: structure.n_roots]
-        if structure.factors == 1:
-            overall, inverse = covariance[0], 1 / covariance
-        else:
-            overall, inverse = _pivots(cholesky(covariance)) ** 2, xp.linalg.inv(covariance)
+        overall = covariance[0] if structure.factors == 1 else _pivots(cholesky(covariance)) ** 2
         log_determinants = xp.log(_pivots(roots) ** 2 / overall + 1e-30).sum()
-        traces = (inverse * (roots @ roots.mT)).sum()
+        traces = (inverse(covariance) * (roots @ roots.mT)).sum()
         total += 0.5 * penalty.covariance_strength * (log_determinants - traces)
     return total
 

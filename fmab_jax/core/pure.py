@@ -9,7 +9,8 @@ import numpy as np
 from fmab_jax.core import bernoulli
 from fmab_jax.core.accuracy import generous_size
 from fmab_jax.core.likelihood import Blocks, in_blocks, total_log_likelihood
-from fmab_jax.core.params import Array, Params, check_shapes, checked, factored
+from fmab_jax.core.matrices import Array
+from fmab_jax.core.params import Params, check_shapes, checked, factored
 from fmab_jax.core.precision import computing_in, traced_in_double
 from fmab_jax.core.quadrature import check_points, select_rule
 from fmab_jax.errors import DataError, ModelError

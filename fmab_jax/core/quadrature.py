@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax import limits
-from fmab_jax.core.params import Array
+from fmab_jax.core.matrices import Array
 from fmab_jax.errors import ModelError
 from fmab_jax.options import whole_number
 

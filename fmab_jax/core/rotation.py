@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.core.params import Factored, Params, cholesky, factored, moments, transformed
+from fmab_jax.core.matrices import cholesky
+from fmab_jax.core.params import Factored, Params, factored, moments, transformed
 from fmab_jax.errors import ModelError
 
 METHODS = ("varimax", "oblimin", "target")

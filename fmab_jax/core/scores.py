@@ -16,7 +16,8 @@ from fmab_jax.core.likelihood import (
     reduced,
     with_constant,
 )
-from fmab_jax.core.params import Array, Factored
+from fmab_jax.core.matrices import Array
+from fmab_jax.core.params import Factored
 from fmab_jax.core.precision import einsum, matmul
 from fmab_jax.core.quadrature import Rule
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.core import bernoulli
-from fmab_jax.core.params import Params, checked, cholesky
+from fmab_jax.core.matrices import cholesky
+from fmab_jax.core.params import Params, checked
 from fmab_jax.errors import ModelError
 from fmab_jax.options import choice, whole_number
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.core.bernoulli import LINKS
-from fmab_jax.core.params import Array, Factored, Params, expanded, factored, namespace
+from fmab_jax.core.matrices import Array, namespace
+from fmab_jax.core.params import Factored, Params, expanded, factored
 from fmab_jax.errors import ModelError, NotIdentifiedError
 from fmab_jax.options import choice, whole_number
 

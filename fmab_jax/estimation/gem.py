@@ -11,7 +11,8 @@ from fmab_jax.core.likelihood import (
     reduced,
     with_constant,
 )
-from fmab_jax.core.params import Array, Params, factored, standardized
+from fmab_jax.core.matrices import Array
+from fmab_jax.core.params import Params, factored, standardized
 from fmab_jax.core.prior import Penalty, item_log_prior
 from fmab_jax.core.quadrature import Rule
 from fmab_jax.core.structure import Structure

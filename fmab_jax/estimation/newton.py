@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from fmab_jax.core import bernoulli
-from fmab_jax.core.params import Array
+from fmab_jax.core.matrices import Array, solve
 from fmab_jax.core.precision import matmul
 
 with warnings.catch_warnings():
@@ -66,7 +66,7 @@ class Newton(IterativeSolver):
         curvature = matmul(information, squares).reshape(-1, terms, terms)
         curvature = curvature * free[:, :, None] * free[:, None, :]
         curvature += jnp.eye(terms) * (problem.precisions + (1 - free) + 1e-3)[:, None]
-        step = jnp.linalg.solve(curvature, (gradient * free)[..., None])[..., 0] * free
+        step = solve(curvature, gradient * free) * free
         step *= _LONGEST_STEP / jnp.maximum(jnp.abs(step).max(1, keepdims=True), _LONGEST_STEP)
 
         trials = coefficients + jnp.array([1.0, 0.2])[:, None, None] * step

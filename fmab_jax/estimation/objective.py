@@ -14,7 +14,7 @@ import numpy as np
 from fmab_jax.core import bernoulli
 from fmab_jax.core.joint import Arithmetic, arithmetic_for
 from fmab_jax.core.likelihood import Blocks, in_blocks, total_log_likelihood
-from fmab_jax.core.params import Array
+from fmab_jax.core.matrices import Array
 from fmab_jax.core.precision import float_type
 from fmab_jax.core.prior import Penalty, log_prior
 from fmab_jax.core.quadrature import Rule
@@ -47,7 +47,7 @@ class Constants(NamedTuple):
     used: Array  # blocks that hold data
     rule: Rule
     penalty: Penalty
-    arithmetic: Arithmetic
+    arithmetic: Arithmetic = Arithmetic.LOGS
 
     def blocks(self, design: Array, counts: Array) -> Blocks:
         """One lane's data."""

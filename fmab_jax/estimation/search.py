@@ -1,7 +1,7 @@
 """Multi-start on coarse nodes: fit one component, screen many starts, finish the best."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -105,10 +105,10 @@ def shortlist(
         lanes=plan.starts * len(samples),
         precision=plan.precision,
     )
+    kernels: list[Any] = [] if plan.method == "gem" else [value_and_gradient, outer_scores]
     if structure.components > 1:
-        objective.prepare(gem_iterations)
-    if plan.method != "gem":
-        objective.prepare(value_and_gradient, outer_scores)
+        kernels.insert(1, gem_iterations)  # second, so that a core compiles while jaxopt loads
+    objective.prepare(*kernels)
     curvature = score_curvature(objective, objective.sizes)
 
     models, counts = [], []

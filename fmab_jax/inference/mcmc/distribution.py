@@ -12,7 +12,8 @@ from numpyro.distributions.util import validate_sample
 from fmab_jax.core import bernoulli
 from fmab_jax.core.accuracy import usual_size
 from fmab_jax.core.likelihood import pattern_log_probabilities
-from fmab_jax.core.params import Array, Factored, Params, check_shapes, checked, factored
+from fmab_jax.core.matrices import Array
+from fmab_jax.core.params import Factored, Params, check_shapes, checked, factored
 from fmab_jax.core.precision import einsum
 from fmab_jax.core.pure import as_patterns, is_traced
 from fmab_jax.core.quadrature import Rule, check_points, select_rule

@@ -23,7 +23,8 @@ from numpyro.distributions import ImproperUniform, constraints
 from scipy.linalg import helmert, null_space
 
 from fmab_jax.core.likelihood import Blocks, total_log_likelihood
-from fmab_jax.core.params import Array, Factored, Params, cholesky, expanded, moments, namespace
+from fmab_jax.core.matrices import Array, cholesky, namespace
+from fmab_jax.core.params import Factored, Params, expanded, moments
 from fmab_jax.core.quadrature import Rule
 from fmab_jax.core.structure import Structure
 from fmab_jax.inference.mcmc.prior import Hyperparameters

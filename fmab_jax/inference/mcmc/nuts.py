@@ -14,7 +14,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo, log_density
 
 from fmab_jax.core.likelihood import Blocks
-from fmab_jax.core.params import Array
+from fmab_jax.core.matrices import Array
 from fmab_jax.core.precision import float_type
 from fmab_jax.core.prior import penalty_of
 from fmab_jax.core.quadrature import Rule

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax.core.bernoulli import LINKS
-from fmab_jax.core.params import Array, Params, standardized
+from fmab_jax.core.matrices import Array
+from fmab_jax.core.params import Params, standardized
 from fmab_jax.core.prior import Prior
 from fmab_jax.core.structure import Structure
 from fmab_jax.errors import ModelError

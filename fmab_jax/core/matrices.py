@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+_SIGNS = np.array([[1, -1], [-1, 1]], np.int8)
 
 
 def namespace(array: Array) -> Any:
@@ -37,7 +38,7 @@ def inverse(matrices: Array) -> Array:
         return namespace(matrices).linalg.inv(matrices)
     if matrices.shape[-1] == 1:
         return 1 / matrices
-    cofactors = namespace(matrices).flip(matrices, (-2, -1)) * np.int8([[1, -1], [-1, 1]])
+    cofactors = namespace(matrices).flip(matrices, (-2, -1)) * _SIGNS
     return cofactors.mT / (matrices * cofactors).sum(-1, keepdims=True)
 
 

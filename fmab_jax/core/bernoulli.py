@@ -53,8 +53,10 @@ def answers(design: Array, items: int) -> Array:
 
 def chances(predictor: Array, link: str) -> Array:
     """Each item's P(no), each item's P(yes), and a row of ones, from predictors (p, nodes)."""
-    pair = _logistic_pair(predictor) if link == "logit" else (ndtr(-predictor), ndtr(predictor))
-    return jnp.concatenate([*pair, jnp.ones_like(predictor, shape=(1, predictor.shape[1]))])
+    no, yes = _logistic_pair(predictor) if link == "logit" else (ndtr(-predictor), ndtr(predictor))
+    # XLA would fuse a concatenation with the `exp` above into a loop that it cannot vectorise.
+    both = jnp.where(np.array([True, False])[:, None, None], no, yes).reshape(-1, no.shape[1])
+    return jax.lax.pad(both, np.ones((), both.dtype), [(0, 1, 0), (0, 0, 0)])
 
 
 def chance_rows(item: np.ndarray, answer: np.ndarray, items: int) -> np.ndarray:

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 
 # XLA's older CPU code generator takes half the time for our many small loops. Only its `exp` is
-# slower, which `joint` hardly needs on a CPU. Optimising beyond level 1 gains nothing.
+# slower, which `joint` hardly needs on a CPU. Optimising beyond level 1 gains nothing, and our
+# matrix products are too small to gain from threads.
 # The options apply to our programs alone.
 _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_multi_thread_eigen": False,
 }
 
 

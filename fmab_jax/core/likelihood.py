@@ -118,7 +118,7 @@ def expected_counts(model: Reduced, blocks: Blocks, rule: Rule, link: str) -> tu
         shift, mass = cells(design)
         total = trusted(row_sums(mass), counts)
         value = (counts * (jnp.log(total) + shift)).sum()
-        return sums[0] + value, sums[1] + matmul(design.T * (counts / total), mass)
+        return sums[0] + value, sums[1] + _column_sums(design, counts / total, mass)
 
     nodes = len(model.log_weights) * len(rule.nodes)
     return fold(step, _zeros(model, (), (blocks.design.shape[-1], nodes)), blocks)
@@ -189,7 +189,7 @@ def _expected_moments(model: Reduced, blocks: Blocks, rule: Rule, link: str) -> 
         if gaps:
             missing = jax.lax.cond(
                 design[:, p:-1].any(),
-                lambda: missing + matmul(design[:, p:-1].T * shares, mass),
+                lambda: missing + _column_sums(design[:, p:-1], shares, mass),
                 lambda: missing,
             )
         return (
@@ -203,6 +203,14 @@ def _expected_moments(model: Reduced, blocks: Blocks, rule: Rule, link: str) -> 
     empty = _zeros(model, (), (p, k * terms), (nodes,), (p, nodes) if gaps else ())
     value, on_yes, people, missing = fold(step, empty, blocks)
     return value, on_yes.reshape(p, k, terms), people, missing
+
+
+def _column_sums(design: Array, shares: Array, mass: Array) -> Array:
+    """Σ design · share · mass over patterns, as (columns, nodes).
+
+    The barrier keeps XLA from folding the transpose into the product, which makes that slower.
+    """
+    return matmul(jax.lax.optimization_barrier(design.T * shares), mass)
 
 
 def _zeros(model: Reduced, *shapes: tuple[int, ...]) -> tuple[Array, ...]:

@@ -20,6 +20,7 @@ from fmab_jax.core.matrices import Array
 from fmab_jax.core.params import Factored, Params, factored
 from fmab_jax.core.precision import computing_in, matmul
 from fmab_jax.core.quadrature import Rule, padded
+from fmab_jax.core.threads import in_shares
 
 _BLOCK = 64  # patterns
 
@@ -51,13 +52,12 @@ def posterior(
         Rule(*(field[t : t + width] for field in rule)) for t in range(0, len(rule.nodes), width)
     ]
     design = bernoulli.design(patterns, gaps=bool(patterns.min(initial=0) < 0))
-    run = partial(_integrate, model, tiles, link, moments)
-    with computing_in(precision):
-        arithmetic = arithmetic_for(p, width, k, precision)
-        log_probabilities, averages = run(design, arithmetic)
-        lost = np.isnan(log_probabilities)
-        if arithmetic is not Arithmetic.LOGS and lost.any():
-            log_probabilities[lost], averages[lost] = run(design[lost], Arithmetic.LOGS)
+    run = partial(_integrate, model, tiles, link, moments, precision)
+    arithmetic = arithmetic_for(p, width, k, precision)
+    log_probabilities, averages = run(design, arithmetic)
+    lost = np.isnan(log_probabilities)
+    if arithmetic is not Arithmetic.LOGS and lost.any():
+        log_probabilities[lost], averages[lost] = run(design[lost], Arithmetic.LOGS)
     means, squares = np.split(averages[:, k:], 2, axis=1)
     deviations = np.sqrt(np.maximum(squares - means**2, 0))
     return Posterior(log_probabilities, averages[:, :k], means, deviations)
@@ -68,19 +68,25 @@ def _integrate(
     tiles: list[Rule],
     link: str,
     moments: bool,
+    precision: str,
     design: np.ndarray,
     arithmetic: Arithmetic,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pattern's log-probability, or NaN if it underflows, and its posterior averages."""
     m, (k, q) = len(design), model.means.shape
-    capacity = 2048 if m <= 8192 else 8192
+    capacity, program = 2048 if m <= 8192 else 8192, _compiled_tile()
     log_probabilities, averages = np.empty(m), np.empty((m, k + 2 * q * moments))
+
+    def run(data: tuple[Array, Array], tiles: list[Rule]) -> list[np.ndarray]:
+        with computing_in(precision):
+            parts = [program(model, *data, tile, link, moments, arithmetic) for tile in tiles]
+        return [np.asarray(part) for part in parts]
+
     for start in range(0, m, capacity):
         chunk = slice(start, start + capacity)
         rows = len(design[chunk])
         data = in_blocks(design[chunk], _BLOCK, capacity), np.int32(-(-rows // _BLOCK))
-        tiled = [_compiled_tile()(model, *data, tile, link, moments, arithmetic) for tile in tiles]
-        parts = np.array([np.asarray(part)[:rows] for part in tiled], dtype=float)
+        parts = np.array([part[:rows] for part in in_shares(partial(run, data), tiles)], float)
         shift = parts[..., 0].max(0)
         sums = np.einsum("th,thc->hc", np.exp(parts[..., 0] - shift), parts[..., 1:])
         total = sums[:, :k].sum(1)

@@ -1,6 +1,7 @@
 """What a column's name suggests that it holds."""
 
 import re
+from functools import lru_cache
 
 from fmab_jax.data.values import name_key
 
@@ -27,6 +28,7 @@ _BACKGROUND = re.compile(
 )
 
 
+@lru_cache(maxsize=4096)
 def _words(name: str) -> str:
     return re.sub(r"[\s_.:-]+", " ", name_key(name)).strip()
 

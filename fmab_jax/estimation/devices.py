@@ -1,8 +1,6 @@
 """Running one function on many lanes: `vmap` within a device, sharding across devices."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -12,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from fmab_jax.core.compiling import jit
 from fmab_jax.core.precision import computing_in
+from fmab_jax.core.threads import in_shares, workers
 
 _AXIS = "lanes"
 
@@ -82,7 +81,7 @@ def prepare(
         with computing_in(precision):
             lowered.compile()
 
-    return _workers(os.getpid()).submit(build).exception  # an error will recur in the caller
+    return workers().submit(build).exception  # an error will recur in the caller
 
 
 def map_lanes(
@@ -118,13 +117,7 @@ def map_lanes(
         return outputs
 
     starts = range(0, lanes, stride)
-    if len(starts) == 1 or sharded or jax.default_backend() != "cpu":
-        outputs = run(starts)
-    else:  # one CPU device is many cores, which small programs do not fill by themselves
-        length = -(-len(starts) // _cores())
-        shares = [starts[first : first + length] for first in range(0, len(starts), length)]
-        others = [_workers(os.getpid()).submit(run, share) for share in shares[1:]]
-        outputs = run(shares[0]) + [output for other in others for output in other.result()]
+    outputs = run(starts) if sharded else in_shares(run, starts)
     return tuple(np.concatenate(parts, dtype=float)[:lanes] for parts in zip(*outputs, strict=True))
 
 
@@ -140,14 +133,3 @@ def _place(tree: Any, spec: PartitionSpec) -> Any:
         lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__),
         tree,
     )
-
-
-def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, 8)
-
-
-@cache
-def _workers(process: int) -> ThreadPoolExecutor:
-    """This process's threads; a forked child must not wait on its parent's."""
-    return ThreadPoolExecutor(_cores(), thread_name_prefix="fmab")

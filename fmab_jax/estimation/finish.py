@@ -50,6 +50,13 @@ class Climb(NamedTuple):
             field[lanes] = values
 
 
+def unclimbed(vectors: np.ndarray) -> Climb:
+    """Lanes that have yet to be evaluated, all ranked alike."""
+    lanes = len(vectors)
+    status = np.full(lanes, Status.ITERATION_LIMIT)
+    return Climb(vectors, np.zeros(lanes), np.zeros(lanes), status, np.zeros((lanes, 0, 0)))
+
+
 def joined(climbs: list[Climb]) -> Climb:
     """The lanes of several climbs, one after another."""
     return Climb(*map(np.concatenate, zip(*climbs, strict=True)))

@@ -5,6 +5,7 @@ Starts, resamples and simulation replicates are all such lanes, and all go throu
 
 import os
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -120,7 +121,7 @@ class Objective:
         longest = max(len(sample.counts) for sample in samples)
         nodes = len(rule.nodes) * structure.components
         capacity = max(1024, 1 << (longest - 1).bit_length())
-        rows = int(np.clip(2 ** int(np.log2(max(2**20 // nodes, 1))), 32, 128))
+        rows = _block_rows(nodes)
         self.width = lane_width(nodes * max(capacity // 4, rows), lanes)
 
         gaps = any(sample.patterns.min() < 0 for sample in samples)
@@ -140,12 +141,15 @@ class Objective:
             share(tables[0], precision) if same else np.stack(tables)
             for tables, same in zip((designs, counts), self._same, strict=True)
         ]
-        own_rule, penalty = jax.tree.map(lambda x: np.asarray(x, self.dtype), (rule, penalty))
         arithmetic = arithmetic_for(
             structure.items, len(rule.nodes), structure.components, precision
         )
-        used = np.int32(-(-longest // rows))
-        self._constants = share(Constants(used, own_rule, penalty, arithmetic), precision)
+        self._constants = Constants(
+            _shared_count(-(-longest // rows), precision),
+            share(Rule(*(np.asarray(field, self.dtype) for field in rule)), precision),
+            _shared_penalty(penalty, precision),
+            arithmetic,
+        )
         self._shapes = (
             structure,
             precision,
@@ -164,7 +168,7 @@ class Objective:
             own, shared = [self.structure.per_entry(1.0, 1.0, 1.0)[None]], []
             if kernel is gem_iterations:
                 own.append(np.ones((1, *self.structure[:2])))
-                shared.append(share(np.int32(0), self.precision))
+                shared.append(_shared_count(0, self.precision))
             arguments = self.arguments(np.zeros(1, int), own, *shared)
             _PREPARED[key] = prepare(
                 kernel, self.structure, arguments, width=self.width, precision=self.precision
@@ -187,7 +191,7 @@ class Objective:
         self, vectors: np.ndarray, owners: np.ndarray, free: np.ndarray, iterations: int
     ) -> np.ndarray:
         """The vectors after GEM `iterations`; a lane that breaks down keeps its start."""
-        count = share(np.int32(iterations), self.precision)
+        count = _shared_count(iterations, self.precision)
         (moved,) = self._run(gem_iterations, owners, [vectors, free], count)
         return np.where(np.isfinite(moved).all(1, keepdims=True), moved, vectors)
 
@@ -228,6 +232,22 @@ class Objective:
         return map_lanes(
             kernel, self.structure, arguments, width=self.width, precision=self.precision
         )
+
+
+@lru_cache(maxsize=256)  # placing a number on a device takes as long as a small pass
+def _shared_count(count: int, precision: str) -> Array:
+    return share(np.int32(count), precision)
+
+
+@lru_cache(maxsize=16)
+def _shared_penalty(penalty: Penalty, precision: str) -> Penalty:
+    return share(Penalty(*np.array(penalty, float_type(precision))), precision)
+
+
+def _block_rows(nodes: int) -> int:
+    """Patterns in a block: few enough to fit a core's cache, or if none would, to fit memory."""
+    cells = 2**14 if nodes <= 256 else 2**20
+    return int(np.clip(2 ** int(np.log2(max(cells // nodes, 1))), 32, 128))
 
 
 def _finite(lanes: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from fmab_jax.estimation.finish import (
     Curvature,
     Status,
     maximise,
+    unclimbed,
 )
 from fmab_jax.estimation.objective import Objective, Sample
 from fmab_jax.estimation.search import Plan, shortlist
@@ -79,10 +80,7 @@ def solve(
     solutions = []
     for index, (sample, nested) in enumerate(zip(samples, smaller, strict=True)):
         lanes = np.flatnonzero((found.owners == index) & np.isfinite(found.climb.values))
-        if not len(lanes):
-            raise ModelError(
-                "No start gave a finite likelihood. Check the weights, or try a smaller model."
-            )
+        _require_finite(found.climb.values[lanes])
         polisher = _Polisher(plan, sample, partial(curvature, index), found.objective, tick)
         solution = polisher.run(found.climb.at(lanes), found.free[lanes])
         for model in nested if plan.prior is None else ():
@@ -120,6 +118,7 @@ class _Polisher:
         size = accuracy.usual_size(self.structure.factors) if self.structure.n_roots else 1
         while True:
             moved = self._climb(size, climb.at(lanes), free[lanes])
+            _require_finite(moved.values)
             climb.put(lanes, moved)
             best = lanes[moved.values.argmax()]
             check = self._check(climb.vectors[best], size)
@@ -139,9 +138,7 @@ class _Polisher:
             embedded(model.params, self.structure), correlated=self.structure.correlated
         )
         vectors, free = self.plan.lanes([params])
-        solution = self.run(
-            Climb(vectors, np.zeros(1), np.zeros(1), np.zeros(1, int), np.zeros((1, 0, 0))), free
-        )
+        solution = self.run(unclimbed(vectors), free)
         if solution.log_likelihood >= model.log_likelihood:
             return solution
         return solution._replace(
@@ -265,6 +262,13 @@ class _Polisher:
                 break
         self.tick(len(vectors))
         return climb
+
+
+def _require_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).any():
+        raise ModelError(
+            "No start gave a finite likelihood. Check the weights, or try a smaller model."
+        )
 
 
 def _distinct(values: np.ndarray, lanes: np.ndarray, copies: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from fmab_jax.core.prior import DEFAULT_PRIOR, Prior, penalty_of
 from fmab_jax.core.quadrature import Rule, rule_of_size, select_rule
 from fmab_jax.core.structure import Structure, triangular_pattern
 from fmab_jax.estimation import starts as starting
-from fmab_jax.estimation.finish import RANKING_TOLERANCE, Climb, Curvature, maximise
+from fmab_jax.estimation.finish import RANKING_TOLERANCE, Climb, Curvature, maximise, unclimbed
 from fmab_jax.estimation.objective import (
     Objective,
     Sample,
@@ -143,7 +143,11 @@ def shortlist(
         screened = run(vectors, _SCREEN_EVALUATIONS)
         best = _best_of_each(screened.values, owners, plan.finalists)
         vectors, owners, free = screened.vectors[best], owners[best], free[best]
-    finished = run(vectors, _FINISH_EVALUATIONS, keep=whole)
+    if final and len(owners) == 1:  # there is nothing to rank, and the polish climbs on this rule
+        finished = unclimbed(vectors)
+        tick(1)
+    else:
+        finished = run(vectors, _FINISH_EVALUATIONS, keep=whole)
     best = _best_of_each(finished.values, owners, plan.finalists)
     sizes = np.array([sample.counts.sum() for sample in samples])
     curvature, reusable = score_curvature(objective, sizes), final and len(samples) == 1

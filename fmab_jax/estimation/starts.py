@@ -28,7 +28,9 @@ def spectral(sample: Sample, structure: Structure, pattern: np.ndarray | None) -
     thresholds = ndtri(shares)
     density = np.exp(-(thresholds**2) / 2) / np.sqrt(2 * np.pi)
     linear = (centred.T * sample.counts) @ centred / (pairs + 1) / np.outer(density, density)
-    correlations = np.tanh(linear) * (1 - np.eye(p))
+    # The tetrachoric series, solved to second order; the sine makes it exact for even splits.
+    curved = np.sqrt(np.maximum(1 + 2 * linear * np.outer(thresholds, thresholds), 0.25))
+    correlations = np.sin(np.clip(2 * linear / (1 + curved), -1.4, 1.4)) * (1 - np.eye(p))
     correlations += np.diag(np.abs(correlations).max(1))
 
     def axes(matrix: np.ndarray, count: int) -> np.ndarray:
@@ -37,6 +39,7 @@ def spectral(sample: Sample, structure: Structure, pattern: np.ndarray | None) -
         return leading * np.where(leading.sum(0) < 0, -1, 1)
 
     if pattern is None:
+        np.fill_diagonal(correlations, np.minimum((axes(correlations, q) ** 2).sum(1), 0.9))
         loadings = axes(correlations, q)
     else:
         loadings = np.zeros((p, q))

@@ -78,9 +78,11 @@ def test_arviz_takes_the_result(result, frame):
 
 
 def test_each_person_s_log_likelihood_is_the_brute_force_integral(result, frame):
-    draw = fmab.Params(*(result.posterior[name].values[1, 7] for name in fmab.Params._fields))
-    wanted = np.log(brute_force(draw, frame.to_numpy()))
-    np.testing.assert_allclose(result.log_likelihood["answers"].values[1, 7], wanted, atol=2e-3)
+    for index in range(7, 200, 10):
+        draw = (result.posterior[name].values[1, index] for name in fmab.Params._fields)
+        wanted = np.log(brute_force(fmab.Params(*draw), frame.to_numpy()))
+        found = result.log_likelihood["answers"].values[1, index]
+        np.testing.assert_allclose(found, wanted, atol=2e-3)
 
 
 def test_a_table_of_counts_is_the_same_as_its_people_and_compiles_nothing(result, frame, caplog):

@@ -29,9 +29,15 @@ def first_size(plan: Plan, sample: Sample, mode: Params) -> int:
     return _refined(plan, sample, steeper, least, 0.3 * AIM * np.sqrt(n / 300))
 
 
-def scoring_size(plan: Plan, sample: Sample, mode: Params, size: int) -> int:
-    """The rule for each person's log-likelihood, where a constant error matters too."""
-    return _refined(plan, sample, mode, size, max(0.05, tolerance(sample.counts.sum())))
+def scoring_size(plan: Plan, sample: Sample, draws: Sequence[Params], size: int) -> int:
+    """The rule for each person's log-likelihood, where a constant error matters too.
+
+    It is checked on draws, because some of them are much steeper than the mode.
+    """
+    size = max(size, usual_size(plan.structure.factors))
+    for draw in draws:
+        size = _refined(plan, sample, draw, size, max(0.05, tolerance(sample.counts.sum())))
+    return size
 
 
 def checked_size(

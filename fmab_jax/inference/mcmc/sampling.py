@@ -192,8 +192,9 @@ def _posterior_groups(
         (solution,) = solve(plan, [counted], tick=tick)
     result = run_chains(plan, request, counted, solution.params)
 
-    size = integration.scoring_size(plan, counted, solution.params, result.size)
     posterior = record.params_group(result.params, table, plan)
+    checked = record.models_of(posterior, integration.CHECKED_DRAWS)
+    size = integration.scoring_size(plan, counted, checked, result.size)
     posterior.attrs |= {
         "prior": json.dumps(asdict(request.prior)),
         "warmup": request.warmup,

@@ -34,6 +34,8 @@ def scoring_size(plan: Plan, sample: Sample, draws: Sequence[Params], size: int)
 
     It is checked on draws, because some of them are much steeper than the mode.
     """
+    if not plan.structure.n_roots:
+        return 1
     size = max(size, usual_size(plan.structure.factors))
     for draw in draws:
         size = _refined(plan, sample, draw, size, max(0.05, tolerance(sample.counts.sum())))

@@ -198,7 +198,7 @@ def _posterior_groups(
     posterior.attrs |= {
         "prior": json.dumps(asdict(request.prior)),
         "warmup": request.warmup,
-        "scoring_nodes": size if plan.structure.n_roots else 1,
+        "scoring_nodes": size,
         "quadrature_nodes": len(plan.rule(result.size).nodes),
         "quadrature_distortion": result.distortion,
     }

@@ -1,5 +1,8 @@
 """A small table of answers, and ways to spell it."""
 
+import io
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,3 +52,10 @@ def saved(folder, content, name="answers.csv"):
     text = content if isinstance(content, str | bytes) else "\n".join(content) + "\n"
     (folder / name).write_bytes(text.encode() if isinstance(text, str) else text)
     return folder / name
+
+
+def zipped(members):
+    with zipfile.ZipFile(out := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return out.getvalue()

@@ -1,0 +1,1 @@
+"""A raw table to coded answers, weights, design and covariates."""

@@ -1,0 +1,154 @@
+"""The record that `read` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fmab_jax.data.answers.coding import Coding, ItemCoding
+from fmab_jax.data.answers.design import Design
+from fmab_jax.data.answers.patterns import answered, distinct_rows, total_weights
+from fmab_jax.data.answers.weights import WeightType, row_weights
+from fmab_jax.data.files.table import Notes
+from fmab_jax.data.files.values import counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# How the notes begin that a revision of the data can outdate.
+EMPTY_ROWS, WEIGHTS = "Empty rows:", "Weights:"
+COVARIATES, UNCHOSEN = "Covariates:", "Unchosen categories:"
+
+
+class AsRead(NamedTuple):
+    """A `Data` before covariates split its patterns and unchosen categories were taken out."""
+
+    patterns: np.ndarray
+    row_pattern: np.ndarray
+    row_weights: np.ndarray
+    items: tuple[ItemCoding, ...]
+    together: tuple[tuple[str, ...], ...] | None = None  # as `with_covariates` was given it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """Answers as distinct patterns with counts. `patterns[row_pattern]` gives the rows.
+
+    Attributes:
+        item_names: The p items.
+        patterns: (m, p) sorted, and distinct unless covariates or groups tell them apart. If all
+            items have categories: int8 from 0 (1 is yes), with -1 for a gap. If any is
+            continuous or a count: float64, with NaN for every gap.
+        row_pattern: (n_rows,) each row's pattern.
+        row_weights: (n_rows,) each row's weight; 0 for a row that lacks answers or a covariate.
+        counts: (m,) the total weight of each pattern.
+        weight_type: "none", "count" or "survey".
+        coding: Each item's type, and what its raw values mean.
+        notes: How the data were read, and all that was assumed or left out.
+        index: The ids or the frame's index, if any.
+        background: The other columns, one row for each row of data, if any.
+        dropped_items: Items that cannot be fitted and were taken out.
+        design: The survey's clusters and strata, if any.
+        covariates: (m, columns) each pattern's covariates, in a model that has some.
+        groups: (m,) each pattern's known group or -1, in a model that has known groups.
+    """
+
+    item_names: tuple[str, ...]
+    patterns: np.ndarray
+    row_pattern: np.ndarray
+    row_weights: np.ndarray
+    counts: np.ndarray
+    weight_type: WeightType
+    coding: Coding
+    notes: tuple[str, ...] = ()
+    index: pd.Index | None = None
+    background: pd.DataFrame | None = None
+    dropped_items: tuple[str, ...] = ()
+    design: Design | None = None
+    covariates: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    as_read: AsRead | None = None
+
+    @property
+    def item_types(self) -> tuple[str, ...]:
+        return tuple(item.type for item in self.coding.items)
+
+    @property
+    def categories(self) -> tuple[tuple[str, ...], ...]:
+        """The labels of each item's categories, in order."""
+        return tuple(item.labels for item in self.coding.items)
+
+    @property
+    def n(self) -> float:
+        """The number of respondents: the total weight of the rows that have answers."""
+        return float(self.counts.sum())
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_pattern)
+
+    def __repr__(self) -> str:
+        weights = "" if self.weight_type == "none" else f", {self.weight_type} weights"
+        return (
+            f"Data({counted(self.n_rows, 'row')}, {counted(len(self.item_names), 'item')}, "
+            f"{counted(len(self.patterns), 'pattern')}, n = {self.n:,.0f}{weights})"
+        )
+
+
+def assemble(
+    answers: np.ndarray,
+    coding: Coding,
+    weights: np.ndarray | None,
+    weight_type: str | None,
+    notes: Notes,
+    *,
+    rows: np.ndarray | None = None,
+    **rest: Any,
+) -> Data:
+    """The record for coded answers; with `rows`, for `answers[rows]`."""
+    patterns, row_pattern = distinct_rows(answers)
+    if rows is not None:
+        row_pattern = row_pattern[rows]
+    # The empty pattern sorts first.
+    has_answers = row_pattern != (-1 if answered(patterns[0]).any() else 0)
+    if n_empty := len(has_answers) - int(np.count_nonzero(has_answers)):
+        notes.append(f"{EMPTY_ROWS} {n_empty:,} with no answer to any item add nothing to n.")
+    weights, kind = row_weights(weights, weight_type, has_answers, notes)
+    arrays = _arrays(patterns, row_pattern, weights)
+    return Data(
+        coding.item_names, **arrays, weight_type=kind, coding=coding, notes=tuple(notes), **rest
+    )
+
+
+def derived(
+    data: Data, patterns: np.ndarray, row_pattern: np.ndarray, weights: np.ndarray, **changes: Any
+) -> Data:
+    """The same rows under other patterns, in a way that `restored` undoes."""
+    before = AsRead(data.patterns, data.row_pattern, data.row_weights, data.coding.items)
+    arrays = _arrays(patterns, row_pattern, weights)
+    return replace(data, **arrays, as_read=data.as_read or before, **changes)
+
+
+def restored(data: Data) -> Data:
+    """The data with no covariates or groups, and with every category and weight as it was read."""
+    if data.as_read is None:
+        return data
+    return replace(
+        data,
+        **_arrays(data.as_read.patterns, data.as_read.row_pattern, data.as_read.row_weights),
+        coding=replace(data.coding, items=data.as_read.items, covariates=(), groups=None),
+        notes=tuple(note for note in data.notes if not note.startswith((COVARIATES, UNCHOSEN))),
+        covariates=None,
+        groups=None,
+        as_read=None,
+    )
+
+
+def _arrays(patterns: np.ndarray, row_pattern: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    arrays = {"patterns": patterns, "row_pattern": row_pattern, "row_weights": weights}
+    arrays["counts"] = total_weights(row_pattern, weights, len(patterns))
+    for array in arrays.values():
+        array.flags.writeable = False
+    return arrays

@@ -1,0 +1,86 @@
+"""The clusters and strata of a survey."""
+
+from collections.abc import Mapping, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmab_jax.data.answers.patterns import MISSING, group_rows
+from fmab_jax.data.files.table import Column, Notes
+from fmab_jax.data.files.values import clean_text, counted, option, token
+from fmab_jax.errors import DataError
+
+DESIGN_NOTE = "Survey design:"
+
+
+class Design(NamedTuple):
+    """Where each row stands in the sample. Rows outside the analysis keep their place."""
+
+    clusters: np.ndarray  # (n_rows,) each row's cluster, numbered from 0 over the whole sample
+    strata: np.ndarray  # (n_clusters,) each cluster's stratum, numbered from 0
+
+    @property
+    def lonely(self) -> int:
+        """How many strata have a single cluster."""
+        return int(np.count_nonzero(np.bincount(self.strata) == 1))
+
+    def describe(self) -> str:
+        n_strata = int(self.strata.max()) + 1
+        unit = "cluster" if len(self.strata) < len(self.clusters) else "row"
+        within = f" in {n_strata:,} strata" if n_strata > 1 else ""
+        return counted(len(self.strata), unit) + within
+
+
+def design_of(
+    cluster: Column | None, strata: Column | None, notes: Notes, missing: Mapping[Column, Set[str]]
+) -> Design | None:
+    """One label in two strata is two clusters. Without clusters, each row is its own."""
+    either = cluster or strata
+    if either is None:
+        return None
+    n_rows = len(either.codes)
+    row_strata = (
+        np.zeros(n_rows, np.intp) if strata is None else _numbered(strata, "stratum", missing)
+    )
+    if cluster is None:
+        design = Design(np.arange(n_rows), row_strata)
+    else:
+        clusters, example = group_rows([row_strata, _numbered(cluster, "cluster", missing)], n_rows)
+        design = Design(clusters, row_strata[example])
+    for array in design:
+        array.flags.writeable = False
+    notes.append(f"{DESIGN_NOTE} {design.describe()}.")
+    return design
+
+
+def _numbered(column: Column, what: str, missing: Mapping[Column, Set[str]]) -> np.ndarray:
+    """Each row's label as its rank among the labels, whatever the order of the rows."""
+    gaps = {None, *column.missing, *missing.get(column, ())}
+    texts = {
+        level: clean_text(column.levels[level])
+        for level in np.flatnonzero(column.frequencies)
+        if token(column.levels[level]) not in gaps
+    }
+    ranks = {t: i for i, t in enumerate(sorted({*texts.values()}, key=lambda t: (len(t), t)))}
+    lookup = np.full(len(column.levels), MISSING, np.intp)
+    lookup[list(texts)] = [ranks[text] for text in texts.values()]
+    numbers = lookup[column.codes]
+    if (blank := numbers == MISSING).any():
+        raise DataError(
+            f"The {what} in column {column.name!r} is blank in {counted(int(blank.sum()), 'row')}, "
+            f"first in data row {int(blank.argmax()) + 1}. Every row needs its place in the "
+            "design: fill it in, or remove the row."
+        )
+    return numbers
+
+
+def design_weight_type(design: Design | None, weights: Any, weight_type: str | None) -> str | None:
+    """With a design, weights are survey weights even if they are whole numbers."""
+    if design is None or weights is None:
+        return weight_type
+    if weight_type == "count":
+        raise DataError(
+            f"Counts cannot go with {option('cluster')} or {option('strata')}, which need one row "
+            f"for each respondent. For survey weights give {option('weight_type', 'survey')}."
+        )
+    return "survey"

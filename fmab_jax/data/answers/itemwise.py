@@ -1,0 +1,257 @@
+"""The type and the coding of each item, as declared or as its values suggest."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from fmab_jax.data.answers.cells import first_row
+from fmab_jax.data.answers.codebook import Codebook
+from fmab_jax.data.answers.coding import ItemCoding
+from fmab_jax.data.answers.item_types import READINGS, Reading, checked_type
+from fmab_jax.data.answers.ratings import MAX_CATEGORIES, Rating, Ratings
+from fmab_jax.data.answers.scales import numbered
+from fmab_jax.data.files.table import Column, Table
+from fmab_jax.data.files.values import (
+    as_list,
+    clean_text,
+    in_order,
+    is_number,
+    listing,
+    option,
+    shown,
+    token,
+)
+from fmab_jax.errors import DataError
+
+_DETECTED = (-5, 10)  # numbers are taken for ratings unasked only between these
+
+
+class Coder:
+    """The options `item_types` and `categories`, applied column by column."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: Sequence[Column],
+        book: Codebook,
+        item_types: Any,
+        categories: Any,
+    ) -> None:
+        self.book, self.ratings = book, Ratings({c: book.seen(c) for c in columns})
+        self.common_type: str | None = None
+        self.types: dict[Column, str] = {}
+        if isinstance(item_types, Mapping):
+            self.types = {
+                table.find(k, "item_types"): checked_type(item_types[k]) for k in item_types
+            }
+        elif item_types is not None:
+            self.common_type = checked_type(item_types)
+        self.orders: dict[Column, dict[str, str]] = {}
+        if isinstance(categories, Mapping):
+            self.orders = {table.find(k, "categories"): _order(categories[k]) for k in categories}
+        self.declared = list(self.types | self.orders)
+        if categories is not None and not isinstance(categories, Mapping):
+            order = _order(categories)
+            self.orders = {column: order for column in columns if self._follows(column, order)}
+            if not self.orders:
+                raise DataError(
+                    f"{option('categories')} lists {listing(order.values())}, which are not the "
+                    "answers of any item with more than yes and no."
+                )
+
+    def _follows(self, column: Column, order: Mapping[str, str]) -> bool:
+        """Whether one list of categories, given for all items, is meant for this column."""
+        declared, seen = self.types.get(column, self.common_type), self.book.seen(column)
+        if declared and READINGS[declared] not in (Reading.ORDERED, Reading.UNORDERED):
+            return False
+        listed = [value for value in seen if _listed_as(column, value, order)]
+        if len(listed) < len(seen) and self.book.coding(column):
+            return False
+        return 2 * sum(column.tally[v] for v in listed) > sum(column.tally[v] for v in seen)
+
+    def rating(self, column: Column) -> Rating | None:
+        """The column's values in the order of `categories`, or else in their own."""
+        if (order := self.orders.get(column)) is None:
+            return self.ratings.of(column)
+        ranks = {value: Fraction(rank) for rank, value in enumerate(order)}
+        found = {value: _listed_as(column, value, order) for value in self.book.seen(column)}
+        places = {value: ranks[listed] for value, listed in found.items() if listed}
+        return Rating(places, tuple(in_order(found.keys() - places.keys())))
+
+    def suggested(self, column: Column) -> Reading | None:
+        """Ratings or real numbers, if the values look like either, stray ones aside."""
+        if column in self.orders:
+            return Reading.ORDERED
+        numbers = {value: n for value in self.book.seen(column) if (n := _count(column, value))}
+        decimals = [n for value, n in numbers.items() if "." in value]
+        if len(decimals) >= 3 and 10 * sum(decimals) >= sum(numbers.values()):
+            mostly_numbers = 2 * len(numbers) > len(self.book.seen(column))
+            return Reading.REAL if mostly_numbers else None
+        rating = self.ratings.of(column)
+        if rating is None or rating.size < 3:
+            return None
+        lowest, highest = rating.ends
+        usual = _DETECTED[0] <= lowest and highest <= _DETECTED[1] and (lowest, highest) != (-1, 1)
+        return Reading.ORDERED if usual or not rating.numeric else None
+
+    def codings(self, columns: Sequence[Column]) -> dict[Column, ItemCoding]:
+        """The coding of each of these items. Refuses one whose type or values are in doubt."""
+        types = {column: self.types.get(column, self.common_type) for column in columns}
+        pairs = {c: self.book.coding(c, any_codes=True) for c in columns if c not in self.orders}
+        readings = {
+            c: READINGS[name] if name else Reading.TWO if pairs.get(c) else self.suggested(c)
+            for c, name in types.items()
+        }
+        usual = max(Reading, key=list(readings.values()).count)
+        codings = {}
+        for column, reading in readings.items():
+            if not types[column] and column not in self.orders and reading is not Reading.TWO:
+                reading = self._beside(column, reading, usual)
+            assert reading is not None
+            name, pair = types[column] or reading.default_type, pairs.get(column)
+            if column in self.orders and reading not in (Reading.ORDERED, Reading.UNORDERED):
+                raise DataError(
+                    f"{option('categories')} does not apply to {column.name!r}, a {name} item."
+                )
+            if reading is Reading.TWO:
+                if pair is None:
+                    raise self.book.refusal(column)
+                codings[column] = pair._replace(type=name)
+            elif reading.has_categories:
+                codings[column] = self._with_categories(column, name, pair)
+            else:
+                missing = tuple(sorted(self.book.missing[column]))
+                codings[column] = ItemCoding.plain(name)._replace(missing=missing)
+        return codings
+
+    def _beside(self, column: Column, own: Reading | None, usual: Reading) -> Reading:
+        """How to read an undeclared column that is not yes/no, given most of the other items."""
+        seen = self.book.seen(column)
+        if own is Reading.ORDERED and usual is Reading.TWO and len(seen) == 3:
+            counts = [column.tally[value] for value in seen]
+            if min(counts) < max(2, sum(counts) / 20):  # a slip, more likely than a rating
+                own = None
+        if own is None and usual is Reading.REAL and any(map(is_number, seen)):
+            own = usual
+        if own is None and usual is Reading.ORDERED and (rating := self.ratings.of(column)):
+            own = usual if rating.size < 3 else None
+        if own is None or column in self.book.own_yes:
+            raise self.refusal(column)
+        return own
+
+    def refusal(self, column: Column) -> DataError:
+        """Why the column's type cannot be told, and the option that would settle it."""
+        seen, rating = self.book.seen(column), self.ratings.of(column)
+        if len(seen) <= 3 or (rating and rating.size < 3) or self.book.holds_yes_or_no(column):
+            return self.book.refusal(column)
+        if rating and rating.strays and self.suggested(column):
+            return _stray(column, rating)
+        if 2 * sum(map(is_number, seen)) <= len(seen):
+            return _unordered(column, seen)
+        return DataError(
+            f"{_holds(column, seen)}, which are not yes/no answers, decimals, or ratings between "
+            f"{_DETECTED[0]} and {_DETECTED[1]}. Say what they are with {option('item_types')}: "
+            f"one of {listing(READINGS)}. If it is not an item, choose the items with "
+            f"{option('items')}."
+        )
+
+    def _with_categories(self, column: Column, name: str, pair: ItemCoding | None) -> ItemCoding:
+        seen, rating = self.book.seen(column), self.rating(column)
+        if pair and len(column.labels.keys() - self.book.missing[column]) <= 2:
+            ranks = pair.meanings()
+            rating = Rating({value: Fraction(ranks[value]) for value in seen})
+        must_be_ordered = READINGS[name] is Reading.ORDERED
+        if rating and rating.strays and (must_be_ordered or column in self.orders):
+            raise _stray(column, rating)
+        ordered = rating is not None and not rating.strays
+        steps = (
+            rating.steps() if rating and ordered else {v: i for i, v in enumerate(in_order(seen))}
+        )
+        if (size := len(set(steps.values()))) > MAX_CATEGORIES:
+            raise DataError(
+                f"Column {column.name!r} has {max(size, column.n_distinct - 1):,} or more "
+                f"different answers, past the limit of {MAX_CATEGORIES} categories. Merge some, or "
+                f"read it as numbers with {option('item_types', Reading.REAL.default_type)}."
+            )
+        if must_be_ordered and not ordered:
+            raise _unordered(column, seen)
+        places = sorted(set(steps.values()))
+        members = [in_order(v for v in steps if steps[v] == place) for place in places]
+        texts = _texts(column) | self.orders.get(column, {}) | column.label_texts
+        labels = [texts[own[-1]] for own in members]
+        if len(set(labels)) < len(labels):
+            labels = [f"{label} ({own[0]})" for label, own in zip(labels, members, strict=True)]
+        missing = tuple(sorted(self.book.missing[column]))
+        values = _spellings(column, members)
+        return ItemCoding(name, values, tuple(labels), tuple(places), missing, ordered)
+
+
+def _count(column: Column, value: str) -> int:
+    return column.tally[value] if is_number(value) else 0
+
+
+def _order(categories: Any) -> dict[str, str]:
+    """The tokens of a `categories` list, each with its text."""
+    listed = categories.split(",") if isinstance(categories, str) else as_list(categories)
+    order = {token(value) or "": clean_text(value) for value in listed}
+    if isinstance(categories, set | frozenset) or "" in order or len(order) < max(len(listed), 2):
+        raise DataError(
+            f"{option('categories')} must be a list of two or more different answers, lowest "
+            f"first, or a dict of such lists by item; got {categories!r}."
+        )
+    return order
+
+
+def _listed_as(column: Column, value: str, order: Mapping[str, str]) -> str | None:
+    """The entry of `order` that is this value, its label, or its number or words."""
+    spellings = (value, column.labels.get(value), *numbered(value))
+    return next((spelling for spelling in spellings if spelling in order), None)
+
+
+def _texts(column: Column) -> dict[str, str]:
+    """Each value as it is written in the source; numbers in their shortest form."""
+    cells = sorted(clean_text(column.levels[i]) for i in np.flatnonzero(column.frequencies))
+    found = ((token(cell), cell) for cell in cells[::-1])
+    return {value: value if is_number(value) else cell for value, cell in found if value}
+
+
+def _spellings(column: Column, members: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], ...]:
+    """Each category's values, with their labels, numbers and words where those are its alone."""
+    taken = {value for own in members for value in own}
+    others = [
+        {part for value in own for part in (column.labels.get(value), *numbered(value)) if part}
+        for own in members
+    ]
+    return tuple(
+        tuple(in_order({*own} | {v for v in more - taken if sum(v in o for o in others) == 1}))
+        for own, more in zip(members, others, strict=True)
+    )
+
+
+def _holds(column: Column, values: Iterable[str]) -> str:
+    listed = in_order(values)
+    more = ", …" if len(listed) > 12 else ""
+    return f"Column {column.name!r} holds the values {', '.join(map(shown, listed[:12]))}{more}"
+
+
+def _stray(column: Column, rating: Rating) -> DataError:
+    first = rating.strays[0]
+    label = f" ({column.label_texts[first]!r})" if first in column.label_texts else ""
+    others = ", ".join(map(shown, rating.strays[1:6]))
+    return DataError(
+        f"{_holds(column, [*rating.places, *rating.strays])}, but {shown(first)}{label}, first in "
+        f"data row {first_row(column, first)}, does not belong to its scale"
+        f"{others and f', nor {others}'}. If it stands for a missing answer, declare it with "
+        f"{option('missing', first)}. If it is an answer, list all the answers in order with "
+        f"{option('categories')}."
+    )
+
+
+def _unordered(column: Column, seen: Iterable[str]) -> DataError:
+    return DataError(
+        f"{_holds(column, seen)}, whose order is not known. List them from lowest to highest with "
+        f"{option('categories')}, or give {option('item_types', Reading.UNORDERED.default_type)} "
+        f"if they have no order. If it is not an item, choose the items with {option('items')}."
+    )

@@ -1,0 +1,224 @@
+"""A `Data` with fewer items, or with other weights, types, missing codes or design."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fmab_jax.data.answers.codebook import missing_tokens
+from fmab_jax.data.answers.coding import ItemCoding, MissingCodes
+from fmab_jax.data.answers.columns import as_frame
+from fmab_jax.data.answers.covariates import with_covariates
+from fmab_jax.data.answers.dataset import EMPTY_ROWS, WEIGHTS, Data, assemble, restored
+from fmab_jax.data.answers.design import DESIGN_NOTE, design_of, design_weight_type
+from fmab_jax.data.answers.item_types import READINGS, Reading, checked_type
+from fmab_jax.data.answers.patterns import category_indices
+from fmab_jax.data.answers.unchosen import chosen_only
+from fmab_jax.data.answers.weights import (
+    COUNTS_ASSUMED,
+    check_weight_type,
+    names_a_column,
+    weight_values,
+)
+from fmab_jax.data.files.sources import from_pandas
+from fmab_jax.data.files.table import Column, Notes, check_size, locate
+from fmab_jax.data.files.values import as_list, listing, option
+from fmab_jax.errors import DataError
+
+
+def revised(
+    data: Data,
+    positions: Sequence[int],
+    *,
+    weights: np.ndarray | None = None,
+    weight_type: str | None = None,
+) -> Data:
+    """The same rows with the items at `positions`, and with other weights if any are given."""
+    return _derived_like(
+        data, with_items(restored(data), positions, weights=weights, weight_type=weight_type)
+    )
+
+
+def with_items(
+    data: Data,
+    positions: Sequence[int],
+    *,
+    weights: np.ndarray | None = None,
+    weight_type: str | None = None,
+) -> Data:
+    """What `revised` does, for data that are as they were read."""
+    reweighted = weights is not None or weight_type is not None
+    rescaled = reweighted or data.weight_type == "survey"  # to the rows that remain
+    stale = (EMPTY_ROWS, WEIGHTS) if rescaled else (EMPTY_ROWS,)
+    if weights is None and "none" not in (data.weight_type, weight_type):
+        weights, weight_type = data.row_weights, weight_type or data.weight_type
+    coding, answers = data.coding.subset(positions), data.patterns[:, list(positions)]
+    new = assemble(
+        np.asfortranarray(category_indices(answers) if coding.has_categories else answers),
+        coding,
+        weights,
+        weight_type,
+        Notes(note for note in data.notes if not note.startswith(stale)),
+        rows=data.row_pattern,
+        index=data.index,
+        background=data.background,
+        dropped_items=data.dropped_items,
+        design=data.design,
+    )
+    return replace(new, notes=tuple(dict.fromkeys(new.notes)))
+
+
+def _derived_like(old: Data, new: Data) -> Data:
+    """`new`, which is as read, with the covariates and groups that `old` had."""
+    covariates, groups = [c.name for c in old.coding.covariates], old.coding.groups
+    if not covariates and not groups:
+        return chosen_only(new)
+    together = old.as_read.together if old.as_read else None
+    return with_covariates(new, covariates, groups and groups.name, together=together)
+
+
+def read_again(data: Data, items: Any, weights: Any, weight_type: str | None) -> Data:
+    """A `Data` with fewer items or other weights."""
+    if names_a_column(weights) and weights == data.coding.weights:
+        weights = None
+    if weights is None and weight_type == data.weight_type:
+        weight_type = None
+    if items is None and weights is None and weight_type is None:
+        return data
+    has_weights = weights is not None or (data.weight_type != "none" and weight_type != "none")
+    check_weight_type(weight_type, has_weights=has_weights)
+    if weights is None and (data.weight_type, weight_type) == ("survey", "count"):
+        raise DataError("These weights are already rescaled. Read the source again as counts.")
+    names, coding = data.item_names, data.coding
+    positions = list(range(len(names)))
+    if items is not None:
+        positions = [locate(item, names, "items") for item in item_list(items, names)]
+        check_distinct([names[j] for j in positions])
+        coding = replace(coding, selected=tuple(names[j] for j in positions))
+    if weights is not None or weight_type == "count":
+        weight_type = design_weight_type(data.design, True, weight_type)
+    if names_a_column(weights):
+        weights = _background_column(data, weights, "weights")
+        coding = replace(coding, weights=weights.name)
+    elif weights is not None or weight_type == "none":
+        coding = replace(coding, weights=None)
+    if weights is not None:
+        weights = weight_values(
+            weights, weight_type, data.n_rows, None if data.coding.id else data.index
+        )
+        if data.weight_type != "none":
+            notes = Notes(data.notes)
+            notes.warn(
+                f"The new weights replace the {data.weight_type} weights that the data had. "
+                "To keep both, pass their product with data.row_weights."
+            )
+            data = replace(data, notes=tuple(notes))
+    return revised(
+        replace(data, coding=coding), positions, weights=weights, weight_type=weight_type
+    )
+
+
+def with_types(data: Data, item_types: Any) -> Data:
+    """The same categories under other types."""
+    names, types = data.item_names, list(data.item_types)
+    if isinstance(item_types, Mapping):
+        for name, item_type in item_types.items():
+            if name not in data.dropped_items:
+                types[locate(name, names, "item_types")] = checked_type(item_type)
+    elif item_types is not None:
+        types = [checked_type(item_types)] * len(names)
+    if tuple(types) == data.item_types:
+        return data
+    plain = restored(data)
+    items = tuple(map(_retyped, names, plain.coding.items, types))
+    return _derived_like(data, replace(plain, coding=replace(plain.coding, items=items)))
+
+
+def _retyped(name: str, item: ItemCoding, item_type: str) -> ItemCoding:
+    reading = READINGS[item_type]
+    if reading is item.reading:
+        return item._replace(type=item_type)
+    if not (reading.has_categories and item.reading.has_categories):
+        why = f"it was read as {item.reading.value}. Read the source again with that type"
+    elif reading is Reading.TWO and len(item.labels) != 2:
+        why = f"it has {len(item.labels)} categories"
+    elif reading is not Reading.UNORDERED and not item.ordered:
+        why = f"its categories have no order. Read the source again with {option('categories')}"
+    elif reading is Reading.TWO:
+        return ItemCoding(item_type, item.values, missing=item.missing)
+    else:
+        return item._replace(type=item_type)
+    raise DataError(f"The item {name!r} cannot become {item_type}: {why}.")
+
+
+def with_design(data: Data, cluster: Any, strata: Any) -> Data:
+    """The data with clusters or strata from their background. One that is not given is kept."""
+    had = data.coding.cluster, data.coding.strata
+    names = (had[0] if cluster is None else cluster, had[1] if strata is None else strata)
+    if names == had:
+        return data
+    first, second = (
+        None if name is None else _background_column(data, name, role)
+        for name, role in zip(names, ("cluster", "strata"), strict=True)
+    )
+    notes = Notes(note for note in data.notes if not note.startswith(DESIGN_NOTE))
+    design = design_of(first, second, notes, {})
+    coding = replace(
+        data.coding, cluster=first.name if first else None, strata=second.name if second else None
+    )
+    data = replace(data, design=design, coding=coding, notes=tuple(notes))
+    if data.weight_type != "count":
+        return data
+    assumed = any(note.startswith(COUNTS_ASSUMED) for note in notes)
+    weight_type = design_weight_type(design, data.row_weights, None if assumed else "count")
+    return revised(data, range(len(data.item_names)), weight_type=weight_type)
+
+
+def with_background_missing(data: Data, missing: Any) -> Data:
+    """The data with these codes blank in their background columns."""
+    if not as_list(missing):
+        return data
+    if not isinstance(missing, Mapping) or not set(missing).isdisjoint(data.item_names):
+        raise DataError(
+            f"{option('missing')} does not apply to the items of a Data, which is already read. "
+            "It takes a dict by background column."
+        )
+    own = {entry.name: entry.codes for entry in data.coding.background_missing}
+    new = restored(data)
+    for name, given in missing.items():
+        column, codes = _background_column(new, name, "missing"), missing_tokens(given)
+        blanked = as_frame([column], None, {column: codes})
+        assert new.background is not None and blanked is not None
+        frame = new.background.copy(deep=False)
+        frame[column.name] = blanked[column.name].array
+        new = replace(new, background=frame)
+        own[column.name] = tuple(sorted(codes.union(own.get(column.name, ()))))
+    entries = tuple(MissingCodes(*entry) for entry in own.items())
+    return _derived_like(data, replace(new, coding=replace(new.coding, background_missing=entries)))
+
+
+def _background_column(data: Data, name: Any, role: str) -> Column:
+    if data.background is None:
+        raise DataError(f"{option(role)} names {name!r}, but the data have no background columns.")
+    position = locate(name, list(data.background.columns), role)
+    return from_pandas(data.background.iloc[:, [position]]).columns[0]
+
+
+def item_list(items: Any, names: Sequence[str]) -> list[Any]:
+    if isinstance(items, slice):
+        items = names[items]
+    elif isinstance(items, str) and items not in names:
+        items = items.split(",")
+    elif isinstance(items, set | frozenset):
+        items = sorted(items, key=lambda item: locate(item, names, "items"))
+    if not (listed := as_list(items)):
+        raise DataError(f"{option('items')} is empty. Name the items, or leave the option out.")
+    check_size(0, len(listed), all_items=True)
+    return listed
+
+
+def check_distinct(names: list[str]) -> None:
+    if repeated := [name for name, n in Counter(names).items() if n > 1]:
+        raise DataError(f"{option('items')} names {listing(repeated)} more than once.")

@@ -1,0 +1,1 @@
+"""Bytes and objects in memory to a raw table, and safe output."""

@@ -1,0 +1,128 @@
+"""A path or a stream -> the bytes of the data file, out of any compression or zip archive."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from fmab_jax import limits
+from fmab_jax.data.files.table import Notes
+from fmab_jax.data.files.values import listing
+from fmab_jax.errors import DataError, FmabError
+
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2,
+    rb"\xfd7zXZ": lzma,
+}
+_MOST_LAYERS = 3
+_WORKBOOK_PARTS = frozenset({"[Content_Types].xml", "xl/workbook.xml", "mimetype"})
+_DATA_NAME = re.compile(
+    r"(?i)(?!.*(read.?me|codebook|licen[cs]e)).*"
+    r"\.(csv|tsv|tab|txt|dat|xls[xmb]?|ods|z?sav|por|dta|sas7bdat|xpt|parquet|rds|rda|rdata)"
+    r"(\.(gz|bz2|xz))?"
+)
+_UNREADABLE = (OSError, EOFError, ValueError, RuntimeError, lzma.LZMAError, zlib.error)
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    content: bytes
+    is_text: bool = False  # a stream gave text, which `content` holds as UTF-8
+    beside: Callable[[str], bytes | None] = lambda name: None  # another file of its folder
+
+
+def unpack(source: Any, notes: Notes) -> File:
+    is_path = isinstance(source, str | os.PathLike)
+    path = Path(os.path.expanduser(source) if is_path else str(getattr(source, "name", "the file")))
+    try:
+        content = _read_path(path) if is_path else _read_all(source)
+        if isinstance(content, str):
+            return File(path.name, content.encode("utf-8", "replace"), is_text=True)
+
+        def beside(name: str) -> bytes | None:
+            other = path.with_name(name)
+            return _read_path(other) if path.exists() and other.is_file() else None
+
+        file = File(path.name, content, beside=beside)
+        for _ in range(_MOST_LAYERS):
+            file = _decompressed(file) or _unzipped(file, notes) or file
+        return file
+    except FmabError:
+        raise
+    except (*_UNREADABLE, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot read {str(path)[:200]!r}: {reason}.") from error
+
+
+def _decompressed(file: File) -> File | None:
+    for mark, module in _COMPRESSIONS.items():
+        if re.match(mark, file.content):
+            with module.open(io.BytesIO(file.content)) as stream:
+                name = re.sub(r"(?i)\.(gz|bz2|xz)$", "", file.name)
+                return replace(file, name=name, content=_read_all(stream))
+    return None
+
+
+def _unzipped(file: File, notes: Notes) -> File | None:
+    """The one data file of an archive. A workbook is an archive too, and is left as it is."""
+    if not file.content.startswith(b"PK") or not zipfile.is_zipfile(io.BytesIO(file.content)):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(file.content))
+    if not _WORKBOOK_PARTS.isdisjoint(archive.namelist()):
+        return None
+    names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.[^./]|__MACOSX/)", n)]
+    found = names if len(names) == 1 else list(filter(_DATA_NAME.fullmatch, names))
+    if len(found) != 1:
+        raise DataError(
+            f"The archive {file.name!r} must hold one data file, but it holds "
+            f"{listing(found or names) or 'nothing'}. Unpack it and give the file with the answers."
+        )
+
+    def member(name: str) -> bytes:
+        info = archive.getinfo(name)
+        if info.flag_bits & 1:
+            raise DataError(f"The archive {file.name!r} is locked by a password. Unpack it first.")
+        _check_bytes(info.file_size)
+        with archive.open(info) as stream:
+            return _read_all(stream)
+
+    def beside(name: str) -> bytes | None:
+        other = str(path.with_name(name))
+        return member(other) if other in names else None
+
+    path = PurePosixPath(found[0])
+    notes.append(f"Read {path.name!r} from the archive.")
+    return File(path.name, member(found[0]), beside=beside)
+
+
+def _read_path(path: Path) -> bytes:
+    _check_bytes(path.stat().st_size)
+    with path.open("rb") as stream:
+        return _read_all(stream)
+
+
+def _read_all(stream: IO[Any]) -> Any:
+    pieces, size = [], 0
+    while piece := stream.read(1 << 24):
+        pieces.append(piece)
+        size += len(piece)
+        _check_bytes(size)
+    return piece.join(pieces)
+
+
+def _check_bytes(size: int) -> None:
+    if size > limits.MAX_FILE_BYTES:
+        raise DataError(
+            f"The file holds more than the limit of {limits.MAX_FILE_BYTES:,} bytes. Save only the "
+            "columns that you need, or a table of counts."
+        )

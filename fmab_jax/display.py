@@ -44,11 +44,6 @@ def plural(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def factor_names(factors: int) -> list[str]:
-    """F1, F2 and so on."""
-    return [f"F{r + 1}" for r in range(factors)]
-
-
 def as_text(sections: Sequence[Section]) -> str:
     """Sections in aligned columns: the first to the left, the others to the right."""
     blocks = []

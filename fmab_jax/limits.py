@@ -3,7 +3,9 @@
 MAX_ROWS = 20_000_000
 MAX_ITEMS = 1_000
 MAX_ANSWERS = 1_000_000_000  # rows × items
+MAX_FILE_BYTES = 4 * MAX_ANSWERS  # after decompression
 MAX_FACTORS = 8
+MAX_BIFACTORS = 16  # the general factor and the specific ones
 MAX_COMPONENTS = 20
 MAX_POINTS = 5_000  # Gauss-Hermite points per factor
 MAX_NODES = 1_000_000  # nodes per component

@@ -5,6 +5,7 @@ from functools import cache
 
 import fmab_jax as fmab
 from tests.datasets import shared
+from tests.references import REFERENCES, SHIPPED
 
 
 def quiet_fit(data, **options):
@@ -16,8 +17,7 @@ def quiet_fit(data, **options):
 
 @cache
 def reference_data(name):
-    shipped = {"gss": fmab.gss_abortion, "verbagg": fmab.verbal_aggression}
-    return shipped[name]() if name in shipped else fmab.read(shared(name))
+    return SHIPPED[name]() if name in SHIPPED else fmab.read(shared(name))
 
 
 def reference_fit(name, factors=1, components=1, **options):
@@ -28,3 +28,9 @@ def reference_fit(name, factors=1, components=1, **options):
 @cache
 def _fit(name, factors, components, options):
     return quiet_fit(reference_data(name), factors=factors, components=components, **dict(options))
+
+
+@cache
+def published_fit(name):
+    """Our maximum-likelihood fit of one of the `REFERENCES`."""
+    return quiet_fit(REFERENCES[name].data(shared), prior=None, **REFERENCES[name].options)

@@ -1,1 +1,0 @@
-"""The model itself: parameters, quadrature, likelihood, prior and simulation. No I/O."""

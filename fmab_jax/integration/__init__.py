@@ -1,0 +1,1 @@
+"""Rules, their accuracy, the likelihood and people's posteriors."""

@@ -1,0 +1,139 @@
+"""The terms of the likelihood that no shared table can give: they are each person's own.
+
+They come from covariates, known groups and continuous items. A cell's log-probability is the sum
+of these and of the tabulated terms, and JAX differentiates them as they are written.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fmab_jax.integration.bifactor import over_specific_factors
+from fmab_jax.integration.centring import Answers, posterior_normals
+from fmab_jax.integration.quadrature import NO_MASS, Rule
+from fmab_jax.integration.route import Part, Reduced, Route
+from fmab_jax.model.batches import Batch
+from fmab_jax.model.sample import Sample, answers_to
+from fmab_jax.runtime.matrices import Array, cholesky, diagonals, inverse
+from fmab_jax.runtime.precision import einsum, matmul
+
+
+class Personal(NamedTuple):
+    """For a block of people."""
+
+    terms: Array  # (people, k, nodes or 1), in logs
+    nodes: Array  # (people or 1, k or 1, nodes, q): where each component's standard normal is taken
+    variances: Array = None  # of the standard normal at each node, where some of it is integrated
+
+
+def is_personal(model: Reduced, people: Sample) -> bool:
+    """Whether there are any such terms."""
+    others = model.membership_effects, model.tilts, people.groups
+    return bool(model.personal or model.normal) or any(x is not None for x in others)
+
+
+def personal_terms(model: Reduced, people: Sample, rule: Rule, route: Route) -> Personal:
+    """The terms of a block of `people`, whose covariates are measured from their means."""
+    k, x = len(model.log_weights), people.covariates
+    terms = jnp.zeros((len(people.patterns), k, 1), model.log_weights.dtype)
+    nodes = rule.nodes[None, None]
+    if model.membership_effects is not None:
+        gains = einsum("hm,im->hi", x, model.membership_effects)
+        terms += (gains - jax.nn.logsumexp(gains + model.log_weights, 1, keepdims=True))[..., None]
+    if people.groups is not None:
+        excluded = (people.groups[:, None] >= 0) & (people.groups[:, None] != np.arange(k))
+        terms = jnp.where(excluded[..., None], NO_MASS, terms)
+    if model.tilts is not None:  # the density of Normal(shift, I) over that of Normal(0, I)
+        shifts = einsum("hm,irm->hir", x, model.tilts)[:, :, None]
+        terms += _dot(shifts, nodes) - 0.5 * _dot(shifts, shifts)
+    if route.nesting is not None:
+        logs, *moments = over_specific_factors(model, people, rule, route)
+        return Personal(terms + logs, *moments)
+    frames = []  # each maps a standard normal to the one before: a centre and a root
+    if model.normal:
+        densities, *frame = _normal_posterior(model, people, route)
+        terms += densities[..., None]
+        frames += [frame] * route.moving
+    kinds = [
+        _answers(batch, part, people, route.link)
+        for batch, part in zip(route.roles.personal, model.personal, strict=True)
+    ]
+    if frames:
+        kinds = [kind.on(*frames[0]) for kind in kinds]
+    if route.centred and kinds:
+        centres, roots, log_volumes = posterior_normals(kinds, (len(terms), k))
+        kinds, places = [kind.on(centres, roots) for kind in kinds], _placed(centres, roots, nodes)
+        terms += log_volumes[..., None] + 0.5 * (_dot(nodes, nodes) - _dot(places, places))
+        frames.append([centres, roots])
+    for kind in kinds:
+        terms += _at_nodes(kind, rule)
+    for centres, roots in reversed(frames):
+        nodes = _placed(centres, roots, nodes)
+    return Personal(terms, nodes)
+
+
+def _answers(batch: Batch, part: Part, people: Sample, link: str) -> Answers:
+    y, given = (
+        a.T.astype(part.coefficients.dtype) for a in answers_to(people.patterns, batch.columns)
+    )
+    linear = _intercepts(part, people.covariates), part.coefficients[:, :, None, :, 1:]
+    return Answers(partial(batch.item.log_probability, link=link), y, given, part.own, *linear)
+
+
+def _at_nodes(kind: Answers, rule: Rule) -> Array:
+    """log P(the batch's answers), (people, k, nodes)."""
+    predictor = kind.offsets[..., None] + matmul(kind.slopes, rule.nodes.T)
+    own = None if kind.own is None else kind.own[:, :, None]
+    logs = kind.log_probability(kind.y[..., None, None], predictor, own)
+    return (kind.given[..., None, None] * logs).sum(0)
+
+
+def _placed(centres: Array, roots: Array, nodes: Array) -> Array:
+    """centre + root · node, as (people, k, nodes, q)."""
+    return centres[:, :, None] + _dot(roots[:, :, None], nodes[..., None, :])
+
+
+def _normal_posterior(model: Reduced, people: Sample, route: Route) -> tuple[Array, Array, Array]:
+    """The density of the continuous answers in each component, and the normal that they leave.
+
+    With residuals r, slopes B and residual variances D, the standard normal's posterior has
+    precision P = I + Bᵀ D⁻¹ B and mean P⁻¹ Bᵀ D⁻¹ r. Returns the log-density (people, k), that
+    mean (people, k, q) and a root of P⁻¹ (people or 1, k, q, q).
+    """
+    ((batch,), (part,)) = route.roles.normal, model.normal
+    y, given = answers_to(people.patterns, batch.columns, gaps=route.gaps)
+    given = given.astype(y.dtype) if route.gaps else np.ones((1, y.shape[1]), y.dtype)
+    variances = batch.item.latent_variance(part.own, route.link)[..., 0]
+    residuals = y.T[..., None] - _intercepts(part, people.covariates)[0]
+    scaled = given.T[..., None] * residuals / variances[:, None]
+    squares = (scaled * residuals).sum(0) + einsum(
+        "hj,ji->hi", given, jnp.log(math.tau * variances)
+    )
+    slopes = part.coefficients[0, ..., 1:]
+    if not route.moving:  # the components are points
+        return -0.5 * squares, None, None
+    products = slopes[..., None] * slopes[..., None, :] / variances[..., None, None]
+    root = cholesky(
+        np.eye(slopes.shape[-1], dtype=y.dtype) + einsum("hj,jirs->hirs", given, products)
+    )
+    undo = inverse(root)
+    pulls = _dot(undo, einsum("jhi,jir->hir", scaled, slopes)[:, :, None])
+    squares += 2 * jnp.log(diagonals(root)).sum(-1) - _dot(pulls, pulls)
+    return -0.5 * squares, _dot(undo.mT, pulls[:, :, None]), undo.mT
+
+
+def _intercepts(part: Part, covariates: Array) -> Array:
+    """Each person's own, (predictors, items, people or 1, k)."""
+    intercepts = part.coefficients[:, :, None, :, 0]
+    if part.shifts is None:
+        return intercepts
+    return intercepts + einsum("ajim,hm->ajhi", part.shifts, covariates)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """Σ a · b over a short last axis, written out so that XLA fuses it with what follows."""
+    return sum(a[..., r] * b[..., r] for r in range(a.shape[-1]))

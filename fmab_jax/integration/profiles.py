@@ -1,0 +1,42 @@
+"""What each component's members answer, on average over their factors (NumPy)."""
+
+import numpy as np
+
+from fmab_jax.integration.quadrature import rule_of_size
+from fmab_jax.model.batches import batches
+from fmab_jax.model.factored import factored
+from fmab_jax.model.items import Item
+from fmab_jax.model.params import Params
+
+
+def profile_rows(items: tuple[Item, ...]) -> list[tuple[int, int | None]]:
+    """The (item, category) of each row of `answer_profiles`; the category of a mean is None."""
+    return [(j, c) for j, item in enumerate(items) for c in range(item.categories) or [None]]
+
+
+def answer_profiles(params: Params, link: str) -> np.ndarray:
+    """P(category | component), or the mean of an item without categories, as (rows, k).
+
+    Any covariates are at their means.
+    """
+    model, q = factored(params), params.means.shape[1]
+    centres = model.intercepts + (model.loadings * model.means).sum(-1)
+    slopes = (model.loadings[..., None] * model.roots).sum(2)
+    found: dict[int, np.ndarray] = {}
+    for batch in batches(params.items):
+        own, spread = batch.own_of(model.own), batch.rows_of(slopes)
+        if batch.item.predictors == 1 and q:  # its predictor is normal, so one dimension will do
+            spread = np.linalg.norm(spread, axis=-1, keepdims=True)
+        dimensions = spread.shape[-1]
+        rule = rule_of_size(dimensions, {0: 1, 1: 256}.get(dimensions, 4096))
+        predictor = batch.rows_of(centres)[..., None] + spread @ rule.nodes.T
+        arguments = predictor, None if own is None else own[..., None], link
+        values = (
+            batch.item.chances(*arguments)
+            if batch.item.categories
+            else batch.item.expected(*arguments)[:1]
+        )
+        found.update(
+            zip(batch.columns, (values @ np.exp(rule.log_weights)).swapaxes(0, 1), strict=True)
+        )
+    return np.concatenate([found[j] for j in sorted(found)])

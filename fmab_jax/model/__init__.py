@@ -1,0 +1,1 @@
+"""What a model is: its description, parameters, identification, prior and simulation."""

@@ -1,0 +1,90 @@
+"""The directions of the vector that change a model, and those that only change its coordinates."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from fmab_jax.model.structure import Structure
+from fmab_jax.runtime.matrices import Array, namespace
+
+
+def idle_directions(structure: Structure, vectors: np.ndarray) -> np.ndarray:
+    """The moves that scale all the weights, or shift or rescale the factors: (lanes, moves, d)."""
+    model, slots = structure.entries(vectors), structure.slots
+    shifts, shears = _idle(structure)
+    # What is fixed lands in two spare entries at the end.
+    moves = np.zeros((1 + len(shifts) + len(shears), len(vectors), structure.size + 2))
+    moves[0][:, slots.log_weights] = 1
+    for move, r in zip(moves[1:], shifts, strict=False):
+        move[:, slots.intercepts], move[:, slots.means[:, r]] = model.loadings[..., r], -1
+    for move, (r, s) in zip(moves[1 + len(shifts) :], shears, strict=True):
+        move[:, slots.loadings[..., s]] = model.loadings[..., r]
+        move[:, slots.means[:, r]] = -model.means[..., s]
+        move[:, slots.roots[:, r]] = -model.roots[:, :, s]
+        if model.factor_effects is not None:
+            move[:, slots.factor_effects[r]] = -model.factor_effects[:, s]
+    return moves[..., :-2].swapaxes(0, 1)
+
+
+def rescalings(structure: Structure, vectors: np.ndarray) -> np.ndarray:
+    """How the items change when the factors are shifted or rescaled, as unit vectors.
+
+    The mixture can undo each such change, so a fit loses nothing by moving at right angles to
+    them all. The result is (lanes, changes, d).
+    """
+    changes = idle_directions(structure, vectors)[:, 1:] * structure.on_items
+    return changes / (np.linalg.norm(changes, axis=2, keepdims=True) + 1e-12)
+
+
+def anchors_for(loadings: Array, structure: Structure) -> Array:
+    """q rows whose loadings point in the most different directions (NumPy or JAX).
+
+    Zeros on these fix the rotation firmly. Zeros on the first q items do not, if those items
+    measure the same factor.
+    """
+    xp, rows = namespace(loadings), structure.anchor_rows
+    rest = (loadings if loadings.ndim == 2 else loadings[0])[rows]
+    rest = rest / xp.sqrt(1 + (rest**2).sum(1, keepdims=True))
+    anchors, taken = [], xp.zeros(len(rows), bool)
+    for _ in range(structure.factors):
+        lengths = xp.where(taken, -1, (rest**2).sum(1))
+        anchors.append(best := lengths.argmax())
+        taken = taken | (xp.arange(len(rows)) == best)
+        rest = rest - xp.outer(rest @ rest[best], rest[best]) / xp.maximum(lengths[best], 1e-30)
+    return xp.asarray(rows)[xp.stack(anchors)]
+
+
+def movable(structure: Structure, anchors: np.ndarray | None = None) -> np.ndarray:
+    """The entries of the vector that are free once zeros on the `anchors` fix the rotation."""
+    free, q = np.ones(structure.size, bool), structure.factors
+    if not structure.correlated and q > 1:
+        anchors = structure.anchor_rows[:q] if anchors is None else anchors
+        rows, factors = np.triu_indices(q, 1)
+        free[structure.slots.loadings[anchors[rows], :, factors]] = False
+    return free
+
+
+def free_directions(structure: Structure, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Orthonormal rows, one for each parameter, that span all changes of the model itself.
+
+    They are the directions of the `free` entries, less the idle ones.
+    """
+    (idle,) = idle_directions(structure, vector[None])
+    return np.linalg.svd(idle[:, free])[2][len(idle) :] @ np.eye(len(vector))[free]
+
+
+@lru_cache(maxsize=256)
+def count_parameters(structure: Structure) -> int:
+    """The number of free parameters, once the factors' location, scale and rotation are fixed."""
+    shifts, shears = _idle(structure)
+    return int(movable(structure).sum()) - 1 - len(shifts) - len(shears)
+
+
+@lru_cache(maxsize=256)
+def _idle(structure: Structure) -> tuple[list[int], list[tuple[int, int]]]:
+    """The factors that can be shifted, and the pairs (r, s) for which s can be added to r."""
+    shifts = np.flatnonzero(structure.shiftable & ~structure.centred).tolist()
+    rescalable = np.flatnonzero(~structure.scaled).tolist()
+    return shifts, [
+        (r, s) for r in rescalable for s in range(r + 1) if r == s or not structure.correlated
+    ]

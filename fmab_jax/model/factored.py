@@ -1,0 +1,102 @@
+"""The parameters as the computations want them. These functions take NumPy and JAX alike."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fmab_jax.model.batches import Batch, batches, merged
+from fmab_jax.model.items import Item
+from fmab_jax.model.params import AXES, EFFECTS, MAY_VARY, OWN_FIELDS, Params, own_values
+from fmab_jax.runtime.matrices import Array, cholesky, namespace
+
+
+class Factored(NamedTuple):
+    """`Params` without constraints: weights in logs, and covariances as Cholesky factors.
+
+    The items' parameters have an axis K for the components, of length 1 if none varies. Covariates
+    are measured from their means. A part that the model lacks is None.
+    """
+
+    intercepts: Array  # (rows, K)
+    loadings: Array  # (rows, K, q)
+    own: Array  # (the items' own parameters, K)
+    log_weights: Array  # (k,)
+    means: Array  # (k, q)
+    roots: Array  # (k, q, q)
+    membership_effects: Array = None  # (k, m)
+    factor_effects: Array = None  # (q, m)
+    item_effects: Array = None  # (rows, m)
+
+
+def factored(params: Params) -> Factored:
+    """One model's `params`, with no batch axes, as `Factored`."""
+    xp = namespace(params.weights)
+    (rows, q), k = params.loadings.shape[-2:], len(params.weights)
+    width = k if any(map(params._varies, MAY_VARY)) else 1
+    intercepts = xp.broadcast_to(params.intercepts, (width, rows)).T
+    loadings = xp.broadcast_to(params.loadings, (width, rows, q)).swapaxes(0, 1)
+    own = None
+    if values := {batch.item: x for batch, x in own_values(params)}:
+        kinds, parts = batches(params.items), []
+        for batch in kinds:
+            part = batch.rows_of(intercepts), None
+            if (x := values.get(batch.item)) is not None:
+                part = batch.item.unconstrained(part[0], xp.broadcast_to(x, (*x.shape[:2], width)))
+            parts.append(part)
+        intercepts, own = merged_items(kinds, parts)
+    log_weights = xp.log(xp.maximum(params.weights, 1e-30))
+    effects = (getattr(params, name) for name in EFFECTS)
+    roots = cholesky(params.covariances)
+    return Factored(intercepts, loadings, own, log_weights, params.means, roots, *effects)
+
+
+def expanded(model: Factored, items: tuple[Item, ...], varying: Sequence[str] = ()) -> Params:
+    """The inverse of `factored`. The fields in `varying` keep their axis of components."""
+    xp, kinds = namespace(model.log_weights), batches(items)
+    fields = {"intercepts": model.intercepts, "loadings": model.loadings}
+    if any(batch.item.field for batch in kinds):
+        parts = [
+            batch.item.reported(batch.rows_of(model.intercepts), batch.own_of(model.own))
+            if batch.item.field
+            else (batch.rows_of(model.intercepts), None)
+            for batch in kinds
+        ]
+        fields["intercepts"] = merged([part[0] for part in parts], [b.rows for b in kinds])
+        for name in OWN_FIELDS:
+            own = [
+                x if b.item.field == name else None for b, (_, x) in zip(kinds, parts, strict=True)
+            ]
+            if any(x is not None for x in own):
+                field = _padded(kinds, own)
+                fields[name] = field if len(AXES[name]) == 2 else field[..., 0]
+    return Params(
+        **{name: x.swapaxes(0, 1) if name in varying else x[:, 0] for name, x in fields.items()},
+        weights=xp.exp(model.log_weights),
+        means=model.means,
+        covariances=model.roots @ model.roots.mT,
+        **{name: getattr(model, name) for name in EFFECTS},
+        item_types=items,
+        varying=[name for name in varying if name in fields],
+    )
+
+
+def merged_items(kinds: Sequence[Batch], parts: Sequence[tuple]) -> tuple[Array, Array]:
+    """The intercepts and own parameters of all items, from those of each batch."""
+    intercepts = merged([part[0] for part in parts], [batch.rows for batch in kinds])
+    return intercepts, merged([part[1] for part in parts], [batch.own for batch in kinds])
+
+
+def _padded(kinds: Sequence[Batch], values: Sequence[Array | None]) -> Array:
+    """(rows, K, most values), with NaN where a row has fewer, from (values, items, K) or None."""
+    widest = max((x for x in values if x is not None), key=len)
+    xp, (most, _, width) = namespace(widest), widest.shape
+    parts = [
+        xp.full((*batch.rows.shape, width, most), np.nan, widest.dtype)
+        if x is None
+        else xp.pad(
+            x.transpose(1, 2, 0)[None], [(0, 0)] * 3 + [(0, most - len(x))], constant_values=np.nan
+        )
+        for batch, x in zip(kinds, values, strict=True)
+    ]
+    return merged(parts, [batch.rows for batch in kinds])

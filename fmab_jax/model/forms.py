@@ -1,0 +1,187 @@
+"""Changes of coordinates that leave the likelihood as it is, and the form that is reported.
+
+Functions that do not say otherwise take NumPy arrays, JAX arrays and tracers alike. With
+covariates, the factors' moments are those of people whose covariates are at their means.
+"""
+
+import numpy as np
+
+from fmab_jax.model.factored import expanded, factored
+from fmab_jax.model.params import MAY_VARY, Params
+from fmab_jax.model.sample import Sample
+from fmab_jax.model.structure import Structure
+from fmab_jax.runtime.matrices import Array, cholesky, diagonals, inverse, namespace
+
+
+def moments(params: Params) -> tuple[Array, Array]:
+    """The mean (q,) and covariance (q, q) of the factors over the whole mixture."""
+    return mixture_moments(params.weights, params.means, params.covariances)
+
+
+def mixture_moments(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """`moments`, from the three arrays that they depend on."""
+    mean = (weights[:, None] * means).sum(0)
+    centred = means - mean
+    spread = covariances + centred[:, :, None] * centred[:, None, :]
+    return mean, (weights[:, None, None] * spread).sum(0)
+
+
+def weighted_loadings(params: Params) -> Array:
+    """Λμ, shaped (p, k): how far each component's centre shifts each item's linear predictor.
+
+    The fields may have the same leading axes.
+    """
+    if params.loadings.ndim > params.means.ndim:
+        return (params.loadings * params.means[..., None, :]).sum(-1).mT
+    return params.loadings @ params.means.mT
+
+
+def membership_shares(params: Params, covariates: np.ndarray | None) -> np.ndarray:
+    """P(component | covariates) before any answer, (people, k); (1, k) if none affects it."""
+    if params.membership_effects is None:
+        return params.weights[None]
+    logits = from_means(params, covariates) @ params.membership_effects.T
+    odds = np.maximum(params.weights, 1e-300) * np.exp(logits - logits.max(1, keepdims=True))
+    return odds / odds.sum(1, keepdims=True)
+
+
+def mean_membership(params: Params, sample: Sample) -> np.ndarray:
+    """`membership_shares`, averaged over the people of `sample`."""
+    shares = membership_shares(params, sample.covariates)
+    return shares[0] if len(shares) == 1 else sample.counts @ shares / sample.counts.sum()
+
+
+def from_means(params: Params, covariates: Array) -> Array:
+    """Covariates as the model takes them: less their means."""
+    return covariates if params.covariate_means is None else covariates - params.covariate_means
+
+
+def transformed(params: Params, basis: Array) -> Params:
+    """The same model in the factors basis⁻¹ z, for an invertible (q, q) `basis`.
+
+    A basis for each component, (k, q, q), makes the loadings vary. Factor effects, which the
+    components share, then follow the mean of the changes.
+    """
+    undo = inverse(basis)
+    covariances = undo @ params.covariances @ undo.mT
+    effects = params.factor_effects
+    if effects is not None:
+        effects = (undo if undo.ndim == 2 else undo.mean(0)) @ effects
+    return params._replace(
+        loadings=params.loadings @ basis,
+        means=(undo * params.means[:, None]).sum(-1),
+        covariances=(covariances + covariances.mT) / 2,
+        factor_effects=effects,
+    )
+
+
+def shifted(params: Params, origin: Array) -> Params:
+    """The same model in the factors z − origin; an origin for each component is (k, q)."""
+    intercepts = params.intercepts + (params.loadings * origin[..., None, :]).sum(-1)
+    return params._replace(intercepts=intercepts, means=params.means - origin)
+
+
+def standardized(params: Params, structure: Structure) -> Params:
+    """The same model with E z = 0 and Var z = I, or only unit variances if it is confirmatory.
+
+    Factors that are `centred` or `scaled` get that mean or variance in each component, so this
+    also takes a simpler model into a richer `structure`. The change of basis is lower triangular
+    (diagonal if confirmatory), so it keeps triangular loadings triangular, a pattern of zeros in
+    place, and equal or zero covariances so.
+    """
+    if not structure.factors:
+        return params
+    xp = namespace(params.loadings)
+
+    def root(covariance: Array, chosen: np.ndarray) -> Array:
+        if not structure.correlated:  # all factors are then alike
+            return cholesky(covariance)
+        deviations = xp.sqrt(xp.where(chosen, diagonals(covariance), 1))
+        return deviations[..., None] * np.eye(len(chosen), dtype=deviations.dtype)
+
+    if structure.centred.any():
+        params = shifted(params, params.means * structure.centred)
+    if structure.scaled.any():
+        params = transformed(params, root(params.covariances, structure.scaled))
+    mean, covariance = moments(params)
+    moved = shifted(params, mean if structure.shiftable.all() else mean * structure.shiftable)
+    if moved.intercepts.ndim > params.intercepts.ndim and not structure.varying.intercepts:
+        moved = moved._replace(intercepts=moved.intercepts[0])  # the components' are equal
+    if structure.scaled.all():
+        return moved
+    return transformed(moved, root(covariance, ~structure.scaled))
+
+
+def triangular(params: Params, structure: Structure, anchors: Array | None = None) -> Params:
+    """Rotate an exploratory model so that anchor r loads on the first r factors alone (NumPy).
+
+    The anchors are by default the first q rows whose loadings the components share.
+    """
+    if structure.correlated or structure.factors < 2:
+        return params
+    anchors = structure.anchor_rows[: structure.factors] if anchors is None else anchors
+    block = params.loadings[..., anchors, :]
+    block = block if block.ndim == 2 or structure.apart.all() else block[0]
+    rotated = transformed(params, np.linalg.qr(block.mT)[0])
+    rotated.loadings[..., anchors, :] = np.tril(rotated.loadings[..., anchors, :])
+    return rotated
+
+
+def reflected(params: Params, structure: Structure, leanings: np.ndarray) -> Params:
+    """Reverse each factor whose `leanings` are negative (NumPy).
+
+    Leanings are (q,), or (k, q) where the loadings vary. Components then decide together, except
+    for the factors that are `apart`.
+    """
+    if leanings.ndim == 2:
+        together = leanings.sum(0)
+        leanings = (
+            np.where(structure.apart, leanings, together) if structure.apart.any() else together
+        )
+    signs = np.where(leanings < 0, -1.0, 1.0)
+    flipped = transformed(params, signs[..., None] * np.eye(structure.factors))
+    return flipped._map(lambda field: field + 0.0)  # turns -0.0 into 0.0
+
+
+def signed(params: Params, structure: Structure) -> Params:
+    """Point each factor so that its loadings sum to a positive number (NumPy)."""
+    return reflected(params, structure, params.loadings.sum(-2))
+
+
+def reordered(params: Params, order: Array) -> Params:
+    """The same model with its components in the given order."""
+    names = ["weights", "means", "covariances", *filter(params._varies, MAY_VARY)]
+    changes = {name: getattr(params, name)[order] for name in names}
+    if params.membership_effects is not None:
+        effects = params.membership_effects[order]
+        changes["membership_effects"] = effects - effects[0]
+    return params._replace(**changes)
+
+
+def tidied(params: Params, structure: Structure) -> Params:
+    """`params` with the shapes of `structure`, and the intercepts taken into any thresholds."""
+    if not structure.varying_fields and params.thresholds is None:
+        return params
+    model = factored(params)
+    if structure.varying_fields:
+        model = structure.entries(structure.flatten(model))
+    tidy = expanded(model, structure.items, structure.varying_fields)
+    kept = "weights", "means", "covariances", "covariate_means"
+    return tidy._replace(**{name: getattr(params, name) for name in kept})
+
+
+def identified(params: Params, structure: Structure) -> Params:
+    """The one form in which a model is reported (NumPy).
+
+    It is standardised, triangular unless it is confirmatory, and `signed`. Latent components are
+    in rising order of their mean on the first factor or, where intercepts vary, of their items'
+    mean predictor. Continuous items must be in standard units.
+    """
+    params = signed(triangular(standardized(params, structure), structure), structure)
+    if not structure.known_groups:
+        if structure.varying.intercepts or not structure.factors:
+            heights = (factored(params).intercepts + weighted_loadings(params)).mean(0)
+        else:
+            heights = params.means[:, 0]
+        params = reordered(params, np.argsort(heights, kind="stable"))
+    return tidied(params, structure)

@@ -1,0 +1,214 @@
+"""Refusing models whose parameters the answers could not determine, with the reason."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from fmab_jax.errors import NotIdentifiedError
+from fmab_jax.model.batches import batches
+from fmab_jax.model.directions import count_parameters, free_directions, movable
+from fmab_jax.model.structure import Structure, Varying
+from fmab_jax.runtime.matrices import Array, diagonals
+
+_SMALL_TABLE = 1024  # possible patterns
+
+
+@lru_cache(maxsize=256)
+def check_identified(structure: Structure, factor_names: tuple[str, ...]) -> None:
+    """Raise `NotIdentifiedError` unless `structure` passes every test that we know."""
+    _check_factors(structure)
+    thin = _thinned(structure)
+    if structure.correlated:
+        _check_pattern(thin, factor_names)
+    _check_count(structure)
+    plain = not (any(structure.varying) or structure.equal_loadings or structure.covariates)
+    if structure.factors and not plain and _loose(thin, _implied_moments).any():
+        raise NotIdentifiedError(
+            "The model is not identified: different values of its parameters give every component "
+            "the same means and associations. Let fewer parameters vary or have direct effects, "
+            f"so that at least {structure.factors} item(s) anchor the factors, or name each "
+            "factor's items."
+            + " Where an item's loadings vary, let its intercepts vary too."
+            * (not structure.shiftable.all())
+        )
+
+
+def check_linked(structure: Structure, together: np.ndarray, factor_names: Sequence[str]) -> None:
+    """Refuse factors that no respondent links. `together` marks the pairs of items answered."""
+    if structure.correlated and not structure.bifactor:
+        mask = np.array(structure.mask, float)
+        for r, s in zip(*np.nonzero(np.triu(mask.T @ together @ mask == 0)), strict=True):
+            raise NotIdentifiedError(
+                f"Nobody answered items of both {factor_names[r]} and {factor_names[s]}, so the "
+                "data say nothing about their correlation. Fit each scale by itself, or add "
+                "people who answered both."
+            )
+        return
+    from scipy.sparse.csgraph import connected_components
+
+    if not together.all() and (sets := connected_components(together)[0]) > 1:
+        raise NotIdentifiedError(
+            f"The items fall into {sets} sets, and nobody answered items of more than one, so the "
+            "data say nothing about how their factors relate. Fit each set by itself, or add "
+            "people who answered both."
+        )
+
+
+def _check_factors(structure: Structure) -> None:
+    q, k, rows = structure.factors, structure.components, len(structure.row_items)
+    zero = structure.covariance == "zero"
+    if zero and q > min(k - 1, rows):
+        raise NotIdentifiedError(
+            f"With covariance='zero', {k} component(s) and {rows} items span at most "
+            f"{min(k - 1, rows)} factor(s), not {q}. Use fewer factors or more components."
+        )
+    if zero and (structure.centred.any() or structure.varying.loadings):
+        raise NotIdentifiedError(
+            "With covariance='zero', a factor whose intercepts or loadings vary adds nothing to "
+            "the components. For latent classes, use factors=0."
+        )
+    if structure.correlated:
+        return
+    bound = math.floor((2 * rows + 1 - math.sqrt(8 * rows + 1)) / 2)
+    if structure.equal_loadings and q > 1:
+        raise NotIdentifiedError(
+            "With equal_loadings, exploratory factors cannot be told apart. Name each factor's "
+            "items, as in factors={'name': [items]}."
+        )
+    if not zero and not structure.equal_loadings and q > bound:
+        raise NotIdentifiedError(
+            f"{rows} items identify at most {bound} factor(s) (Ledermann's bound), not {q}. "
+            "Use fewer factors or more items."
+        )
+    if q > 1 and (len(structure.anchor_rows) < q or (structure.scaled & ~structure.apart).any()):
+        raise NotIdentifiedError(
+            f"Exploratory factors need the loadings of {q} items that do not vary, or with no "
+            "factors_on, of none. Change varying, or name each factor's items."
+        )
+
+
+def _check_pattern(structure: Structure, names: Sequence[str]) -> None:
+    """Refuse a mask unless the items' associations ΛΦΛᵀ determine Λ and the correlations Φ."""
+    kept = {name: getattr(structure, name) for name in ("link", "mask", "equal_loadings")}
+    every = tuple(range(len(structure.items)))  # "varying" fixes the factors' means and variances
+    single = Structure(structure.items, structure.factors, 1, varying=Varying(every, every), **kept)
+    at_fault: Array = ~single.pattern.any(0)
+    if not at_fault.any():
+        # Latent classes reveal the diagonal of ΛΦΛᵀ too.
+        loose = _loose(single, partial(_implied_moments, whole=structure.covariance == "zero"))
+        model = single.entries(2.0 * loose)
+        at_fault = model.loadings.any((0, 1))
+        at_fault = at_fault if at_fault.any() else (model.roots > 1).any((0, 2))
+    if at_fault.any():
+        listed = ", ".join(
+            name.removeprefix("F") if name == f"F{r + 1}" else name
+            for r, name in enumerate(names)
+            if at_fault[r]
+        )
+        raise NotIdentifiedError(
+            f"The pattern of loadings does not identify the model: those of factor(s) {listed} "
+            "are not determined. Give each factor at least three items, and fix enough loadings "
+            f"at zero (at least {structure.factors - 1} a factor, on different items) that the "
+            "factors cannot be rotated."
+        )
+
+
+def _check_count(structure: Structure) -> None:
+    """Refuse more parameters than the table of answers can reveal."""
+    cells = math.prod(item.categories for item in structure.items)
+    if not cells or structure.covariates:
+        return
+    n_parameters, k = count_parameters(structure), structure.components
+    most = cells * (k if structure.known_groups else 1) - 1
+    if n_parameters > most:
+        raise NotIdentifiedError(
+            f"The model has {n_parameters} parameters, but the {cells} answer patterns of "
+            f"{len(structure.items)} items can identify at most {most}. Use fewer components or "
+            "factors."
+        )
+    latent_classes = not structure.factors and not structure.known_groups and k > 2
+    if latent_classes and cells <= _SMALL_TABLE and _loose(structure, _class_table).any():
+        raise NotIdentifiedError(
+            f"These {len(structure.items)} items do not identify {k} latent classes: different "
+            "values of the parameters give the same table of answers. Use fewer components."
+        )
+
+
+def _loose(structure: Structure, visible: Callable[..., np.ndarray]) -> np.ndarray:
+    """The entries of the vector that can move while all that is `visible` stays the same.
+
+    This is the null space of a Jacobian at a generic point.
+    """
+    rng, free = np.random.default_rng(0), movable(structure)
+    vector = free * rng.uniform(0.4, 1.2, structure.size) * rng.choice([-1, 1], structure.size)
+    directions = free_directions(structure, vector, free)
+    changes = [
+        visible(structure, vector + step) - visible(structure, vector - step)
+        for step in 1e-5 * directions
+    ]
+    jacobian = np.pad(changes, [(0, 0), (0, max(len(changes) - len(changes[0]), 0))])
+    axes, sizes, _ = np.linalg.svd(jacobian, full_matrices=False)
+    flat = axes[:, sizes < 1e-8 * sizes[0]].T @ directions
+    return np.abs(flat).max(0, initial=0) > 1e-4
+
+
+def _implied_moments(structure: Structure, vector: np.ndarray, whole: bool = False) -> np.ndarray:
+    """What answers reveal of each component: its predictors' means, effects and associations."""
+    model, owner = structure.unpack(vector), structure.row_items
+    loadings = model.loadings.swapaxes(0, 1)
+    slopes = loadings @ model.roots
+    products = slopes @ slopes.mT
+    seen = np.triu(whole | (owner[:, None] != owner))
+    parts = [model.log_weights, model.intercepts.T + (loadings * model.means[:, None]).sum(-1)]
+    for batch in batches(structure.items):
+        if (own := batch.own_of(model.own)) is not None:
+            explained = diagonals(products).T[batch.rows[0]]
+            normal = batch.item.normal and not whole
+            parts.append(batch.item.latent_variance(own, "") + explained if normal else own)
+    shifts = 0 if model.item_effects is None else model.item_effects
+    if model.factor_effects is not None:
+        shifts = shifts + loadings @ model.factor_effects
+    parts += [products[:, seen], shifts, model.membership_effects]
+    return np.concatenate([np.ravel(part) for part in parts if part is not None])
+
+
+def _class_table(structure: Structure, vector: np.ndarray) -> np.ndarray:
+    """The log-probability of every possible pattern under a latent class model."""
+    model = structure.unpack(vector)
+    y = np.array([*itertools.product(*(range(item.categories) for item in structure.items))])
+    logs = model.log_weights[:, None]
+    for batch in batches(structure.items):
+        own = batch.own_of(model.own)
+        logs = logs + batch.item.log_probability(
+            y.T[batch.columns, None],
+            2 * batch.rows_of(model.intercepts)[..., None],
+            None if own is None else own[..., None],
+            structure.link,
+        ).sum(0)
+    return np.logaddexp.reduce(logs)
+
+
+def _thinned(structure: Structure) -> Structure:
+    """`structure` with at most 2q + 2 items of each role, since more of them add nothing."""
+    seen: Counter = Counter()
+    kept = []
+    for j, item in enumerate(structure.items):
+        direct = tuple(column for owner, column in structure.items_on if owner == j)
+        varies = tuple(j in items for items in structure.varying)
+        role = type(item), structure.mask and structure.mask[j], varies, direct
+        seen[role] += 1
+        if seen[role] <= 2 * structure.factors + 2:
+            kept.append(j)
+    place = {j: new for new, j in enumerate(kept)}
+    return replace(
+        structure,
+        items=tuple(structure.items[j] for j in kept),
+        mask=structure.mask and tuple(structure.mask[j] for j in kept),
+        varying=Varying(*(tuple(place[j] for j in own if j in place) for own in structure.varying)),
+        items_on=tuple((place[j], column) for j, column in structure.items_on if j in place),
+    )

@@ -1,0 +1,81 @@
+"""Continuous items: Normal(predictor, residual variance). The own parameter is the variance's log.
+
+While a model is fitted, these items are standardised (`model.units`).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fmab_jax.model.items.base import Item
+from fmab_jax.model.items.links import special
+from fmab_jax.runtime.matrices import Array, namespace
+
+LEAST_VARIANCE = 1e-4  # of a standardised item; a barrier stops a collapse near here
+PRIOR_VARIANCE = 0.2  # the prior's mode
+
+
+@dataclass(frozen=True)
+class Continuous(Item):
+    name = "continuous"
+    field = "residual_variances"
+    normal = True
+
+    @property
+    def n_own(self) -> int:
+        return 1
+
+    def is_valid(self, y: np.ndarray) -> np.ndarray:
+        return np.isfinite(y)
+
+    def statistics(self, y: Array) -> Array:
+        return namespace(y).stack([y, y**2], axis=1)
+
+    def table(self, predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
+        xp = namespace(predictor)
+        precision = xp.broadcast_to(xp.exp(-own), predictor.shape)
+        base = self.log_probability(0.0, predictor, own, link)
+        return base, xp.concatenate([precision * predictor, -precision / 2])
+
+    def log_probability(self, y: Array, predictor: Array, own: Array, link: str) -> Array:
+        squares = (y - predictor[0]) ** 2 * namespace(own).exp(-own[0])
+        return -0.5 * (math.log(2 * math.pi) + own[0] + squares)
+
+    def expected(self, predictor: Array, own: Array, link: str) -> Array:
+        xp = namespace(predictor)
+        return xp.concatenate([predictor, predictor**2 + xp.exp(own)])
+
+    def at_most(self, y: np.ndarray, predictor: np.ndarray, own: Array) -> np.ndarray:
+        return special(predictor).ndtr((y - predictor[0]) * np.exp(-own[0] / 2))
+
+    def draw(self, uniform: Array, predictor: Array, own: Array, link: str) -> Array:
+        xp = namespace(predictor)
+        return predictor[0] + xp.exp(own[0] / 2) * special(uniform).ndtri(uniform + 1e-20)
+
+    def own_log_prior(self, own: Array, penalty: Any) -> Array:
+        """Like one more answer at some distance, so that no component can shrink onto ties."""
+        xp = namespace(own)
+        prior = -0.5 * penalty.covariance_strength * (own + PRIOR_VARIANCE * xp.exp(-own))
+        return (prior - 100 * xp.maximum(math.log(LEAST_VARIANCE) - own, 0) ** 3)[0]
+
+    def independent(self, means: np.ndarray, link: str) -> tuple[np.ndarray, np.ndarray]:
+        return means[:1], np.log(np.maximum(means[1:] - means[:1] ** 2, LEAST_VARIANCE))
+
+    def start(
+        self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return means[:1], 2 * np.log(spread * residual), spread
+
+    def reported(self, intercepts: Array, own: Array) -> tuple[Array, Array]:
+        return intercepts, namespace(own).exp(own)
+
+    def unconstrained(self, intercepts: Array, values: Array) -> tuple[Array, Array]:
+        return intercepts, namespace(values).log(values)
+
+    def check(self, values: np.ndarray) -> str | None:
+        return "must be above 0" if (values <= 0).any() else None
+
+    def latent_variance(self, own: Array, link: str) -> Array:
+        return namespace(own).exp(own[0])

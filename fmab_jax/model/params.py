@@ -1,0 +1,274 @@
+"""`Params`: a model's parameters, as users see them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fmab_jax.errors import ModelError
+from fmab_jax.model.batches import batches, row_items
+from fmab_jax.model.items import TYPES, Binary, Categorical, Item
+from fmab_jax.options import choice, whole_number
+from fmab_jax.runtime.matrices import Array, cholesky
+
+# The axes of each array. A row is an item, or one category but the first of a nominal item.
+AXES = {
+    "intercepts": ("row",),
+    "loadings": ("row", "factor"),
+    "weights": ("component",),
+    "means": ("component", "factor"),
+    "covariances": ("component", "factor", "factor"),
+    "thresholds": ("row", "threshold"),
+    "residual_variances": ("row",),
+    "membership_effects": ("component", "covariate"),
+    "factor_effects": ("factor", "covariate"),
+    "item_effects": ("row", "covariate"),
+    "covariate_means": ("covariate",),
+}
+MAY_VARY = ("intercepts", "loadings", "thresholds", "residual_variances")
+OWN_FIELDS = ("thresholds", "residual_variances")
+EFFECTS = ("membership_effects", "factor_effects", "item_effects")
+_OPTIONAL = tuple(AXES)[5:]
+
+
+class _Five(NamedTuple):
+    intercepts: Array
+    loadings: Array
+    weights: Array
+    means: Array
+    covariances: Array
+
+
+class Params(_Five):
+    """A factor mixture model of p items, q factors and k components.
+
+    A person whose covariates lie x above `covariate_means` has
+
+        P(component i) ∝ weights_i · exp(membership_effects_i · x)
+        z | i ~ Normal(means_i + factor_effects · x, covariances_i)
+        predictor_j = intercepts_j + loadings_j · z + item_effects_j · x
+
+    and each item's type turns its predictor into an answer. A `Params` is a tuple of the first
+    five arrays and a pytree of all. Those that a model lacks are None.
+
+    Attributes:
+        intercepts: (p,); 0 for an item with thresholds.
+        loadings: (p, q).
+        weights: (k,).
+        means: (k, q).
+        covariances: (k, q, q).
+        thresholds: (p, most categories − 1), with NaN where an item has no such threshold.
+        residual_variances: (p,), with NaN for an item that is not continuous.
+        membership_effects: (k, m), for m columns of covariates.
+        factor_effects: (q, m).
+        item_effects: (p, m).
+        covariate_means: (m,); zeros if it is None.
+        item_types: one type, or one for each item; a nominal item's is ("nominal", categories),
+            and it takes a row for each category but the first. By default an item is ordinal if it
+            has thresholds, continuous if it has a residual variance, and otherwise binary.
+        varying: the item arrays that have a leading axis of k, because they differ by component.
+            Only `FactorMixtureDistribution`, which also takes batches, needs to be told.
+    """
+
+    thresholds: Array = None
+    residual_variances: Array = None
+    membership_effects: Array = None
+    factor_effects: Array = None
+    item_effects: Array = None
+    covariate_means: Array = None
+    varying: tuple[str, ...] = ()
+    _items: tuple[Item, ...] | None = None  # None if all are binary
+
+    def __new__(
+        cls,
+        intercepts: Array,
+        loadings: Array,
+        weights: Array,
+        means: Array,
+        covariances: Array,
+        *,
+        item_types: Any = None,
+        varying: Sequence[str] = (),
+        **arrays: Array,
+    ) -> "Params":
+        for name in arrays.keys() - _OPTIONAL:
+            raise TypeError(f"Params has no field {name!r}; it has {', '.join(AXES)}.")
+        self = super().__new__(cls, intercepts, loadings, weights, means, covariances)
+        vars(self).update(
+            {name: arrays[name] for name in _OPTIONAL if arrays.get(name) is not None}
+        )
+        if varying := (varying,) if isinstance(varying, str) else tuple(varying):
+            vars(self)["varying"] = tuple(choice("varying", name, MAY_VARY) for name in varying)
+        if item_types is not None or vars(self).keys() & OWN_FIELDS:
+            items = _described(self, item_types)
+            vars(self)["_items"] = None if set(items) == {Binary()} else items
+        return self
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Params cannot be changed; use _replace({name}=...).")
+
+    def __repr__(self) -> str:
+        return f"Params({', '.join(f'{name}={x!r}' for name, x in self._asdict().items())})"
+
+    @property
+    def items(self) -> tuple[Item, ...]:
+        """Each item's type and categories."""
+        return self._items or (Binary(),) * np.shape(self.intercepts)[-1]
+
+    @property
+    def item_types(self) -> tuple[str, ...]:
+        """The name of each item's type."""
+        return tuple(item.name for item in self.items)
+
+    def _asdict(self) -> dict[str, Array]:  # type: ignore[misc]
+        """The arrays that the model has, by name."""
+        optional = {name: vars(self)[name] for name in _OPTIONAL if name in vars(self)}
+        return dict(zip(self._fields, self, strict=True)) | optional
+
+    def _replace(self, **changes: Any) -> "Params":  # type: ignore[misc]
+        """A copy with some fields changed."""
+        kept: dict[str, Any] = {"item_types": self._items, "varying": self.varying}
+        return Params(**(self._asdict() | kept | changes))
+
+    def _map(self, function: Callable[..., Array], *others: "Params") -> "Params":
+        """`function` applied to each array, and to the same array of the `others`."""
+        return self._replace(
+            **{
+                name: function(array, *(getattr(other, name) for other in others))
+                for name, array in self._asdict().items()
+            }
+        )
+
+    def _varies(self, name: str) -> bool:
+        """Whether an item array of one model, not of a batch, differs by component."""
+        return np.ndim(getattr(self, name)) > len(AXES[name])
+
+
+def _register(cls: type[Params]) -> None:
+    def flatten(params: Params) -> tuple[list, tuple]:
+        arrays = params._asdict()
+        keyed = [(jax.tree_util.GetAttrKey(name), array) for name, array in arrays.items()]
+        return keyed, (tuple(arrays), params._items, params.varying)
+
+    def unflatten(static: tuple, arrays: Any) -> Params:
+        (names, items, varying), arrays = static, tuple(arrays)
+        params = tuple.__new__(cls, arrays[:5])
+        vars(params).update(zip(names[5:], arrays[5:], strict=True), _items=items, varying=varying)
+        return params
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+_register(Params)
+
+
+def _described(params: Params, item_types: Any) -> tuple[Item, ...]:
+    """The items that `item_types` names, or that the arrays imply."""
+    if isinstance(item_types, tuple) and all(isinstance(kind, Item) for kind in item_types):
+        return item_types
+    rows = np.shape(params.intercepts)[-1]
+    filled = {name: _filled(params, name, rows) for name in OWN_FIELDS}
+    if item_types is None:
+        first = {name: next(k for k in TYPES.values() if k.field == name) for name in OWN_FIELDS}
+        item_types = [
+            next((first[name].name for name in OWN_FIELDS if filled[name][row]), Binary.name)
+            for row in range(rows)
+        ]
+    items: list[Item] = []
+    row = 0
+    for entry in [item_types] * rows if isinstance(item_types, str) else item_types:
+        name, categories = entry if isinstance(entry, tuple | list) else (entry, None)
+        kind = TYPES[choice("item_types", name, TYPES)]
+        if issubclass(kind, Categorical) and kind is not Binary:
+            if categories is None and kind.field and row < rows:
+                categories = int(filled[kind.field][row]) + 1
+            count = whole_number(f"The number of categories of a {name} item", categories, least=2)
+            items.append(kind(tuple(range(count))))
+        else:
+            items.append(kind())
+        row += items[-1].predictors
+    return tuple(items)
+
+
+def _filled(params: Params, name: str, rows: int) -> np.ndarray:
+    """How many values each row has in an optional field. A traced field is taken to be full."""
+    field, rank = getattr(params, name), len(AXES[name])
+    if field is None:
+        return np.zeros(rows, int)
+    try:
+        traced = isinstance(field, jax.core.Tracer)
+        given = np.ones(field.shape, bool) if traced else ~np.isnan(np.asarray(field, float))
+        if given.shape[-rank] != rows:
+            raise ValueError(f"its shape is {given.shape}")
+    except (TypeError, ValueError, IndexError) as error:
+        raise ModelError(f"{name} must hold numbers for each of {rows} items: {error}") from error
+    return given.reshape(-1, rows, given.shape[-1] if rank == 2 else 1).any(0).sum(1)
+
+
+def own_values(params: Params) -> Iterator[tuple[Any, Array]]:
+    """Each batch of items that reports in a field of its own, and its (values, items, 1 or k)."""
+    for batch in batches(params.items):
+        if name := batch.item.field:
+            field = getattr(params, name)
+            field = field if params._varies(name) else field[None]
+            field = field if field.ndim == 3 else field[..., None]
+            yield batch, field[:, batch.rows[0], : max(batch.item.categories - 1, 1)].T
+
+
+def check_shapes(params: Params) -> None:
+    """Refuse fields whose shapes do not belong to one model."""
+    if np.ndim(params.loadings) not in (2, 3) or np.ndim(params.weights) != 1:
+        raise ModelError("loadings must be shaped (items, factors) and weights (components,).")
+    (p, q), (k,) = np.shape(params.loadings)[-2:], np.shape(params.weights)
+    if 0 in (p, k):
+        raise ModelError("A model needs at least one item and one component.")
+    arrays = params._asdict()
+    widths = [np.shape(arrays[name])[-1:] for name in EFFECTS if name in arrays]
+    items = params._items or (Binary(),) * p
+    most = max((item.categories for item in items if item.field == "thresholds"), default=1)
+    sizes = {"row": p, "factor": q, "component": k}
+    sizes["covariate"] = widths[0][0] if widths and widths[0] else 0
+    sizes["threshold"] = max([most - 1, *np.shape(params.thresholds)[-1:]])
+    for name, field in arrays.items():
+        shape = tuple(sizes[axis] for axis in AXES[name])
+        if np.shape(field) != shape and (name not in MAY_VARY or np.shape(field) != (k, *shape)):
+            raise ModelError(
+                f"{name} has shape {np.shape(field)}, but {p} items, {q} factors and "
+                f"{k} components need {shape}."
+            )
+    if len(row_items(items)) != p:
+        raise ModelError(f"item_types needs {len(row_items(items))} rows of loadings, not {p}.")
+    for item in items:
+        if item.field and item.field not in arrays:
+            raise ModelError(f"An item of type {item.name} needs {item.field}.")
+
+
+def checked(params: Any) -> Params:
+    """A double-precision NumPy copy of `params`, or an error that says what is wrong with them."""
+    try:
+        params = params if isinstance(params, Params) else Params(*params)
+        params = params._map(lambda field: np.array(field, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"Expected Params, five arrays of numbers: {error}") from error
+    check_shapes(params)
+    used = [(name, x) for name, x in params._asdict().items() if name not in OWN_FIELDS]
+    for name, field in used + [(batch.item.field, x) for batch, x in own_values(params)]:
+        if not np.isfinite(field).all():
+            raise ModelError(f"{name} holds a value that is not finite.")
+    for batch, values in own_values(params):
+        if fault := batch.item.check(values):
+            raise ModelError(f"{batch.item.field} {fault}.")
+    if params.weights.min() < 0 or abs(params.weights.sum() - 1) > 1e-5:
+        raise ModelError(f"weights must be non-negative and sum to 1; got {params.weights}.")
+    symmetric = np.allclose(params.covariances, params.covariances.mT, atol=1e-6)
+    try:
+        cholesky(params.covariances)
+    except np.linalg.LinAlgError:
+        symmetric = False
+    if not symmetric:
+        raise ModelError("covariances must be symmetric and positive semi-definite.")
+    return params._replace(varying=tuple(filter(params._varies, MAY_VARY)))

@@ -1,0 +1,143 @@
+"""Running one function on many lanes: `vmap` within a device, sharding across devices."""
+
+import os
+from collections.abc import Callable, Hashable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from fmab_jax.runtime.compiling import jit
+from fmab_jax.runtime.precision import computing_in
+from fmab_jax.runtime.threads import in_shares, workers
+
+_AXIS = "lanes"
+_PREPARED: dict[Hashable, Callable[[], object]] = {}  # how to await each program compiled ahead
+
+
+def lane_width(cells: int, lanes: int) -> int:
+    """How many lanes of `cells` pattern × node cells one device takes in one call.
+
+    On a CPU they should fit its cache, and a call waits for its slowest lane; an accelerator
+    wants as many as its memory holds. The number of devices plays no part, so that it cannot
+    change a result.
+    """
+    budget, most = (2**17, 8) if jax.default_backend() == "cpu" else (2**27, 512)
+    fitting = 2 ** int(np.log2(max(budget // cells, 1)))
+    return min(fitting, most, 1 << (lanes - 1).bit_length())
+
+
+@cache
+def program(kernel: Callable[..., Any], static: Any, axes: tuple, sharded: bool) -> Any:
+    """`kernel(static, *arguments)`, compiled for a batch of lanes along the `vmap` axes given."""
+
+    def lane(*arguments: Any) -> Any:
+        return kernel(static, *arguments)
+
+    def batched(*arguments: Any) -> Any:
+        pairs = list(zip(arguments, axes, strict=True))
+        if any(axis == 0 and len(value) > 1 for value, axis in pairs):
+            return jax.vmap(lane, in_axes=axes)(*arguments)
+        alone = (value if axis is None else value[0] for value, axis in pairs)
+        return tuple(result[None] for result in lane(*alone))  # quicker to trace and to run
+
+    batched.__name__ = kernel.__name__
+    if not sharded:
+        return jit(batched)
+    specs = tuple(PartitionSpec() if axis is None else PartitionSpec(_AXIS) for axis in axes)
+    spread = jax.shard_map(
+        batched, mesh=_mesh(), in_specs=specs, out_specs=PartitionSpec(_AXIS), check_vma=False
+    )
+    # Every host receives every lane's result, so all of them take the same next step.
+    return jit(spread, out_shardings=NamedSharding(_mesh(), PartitionSpec()))
+
+
+def share(tree: Any, precision: str) -> Any:
+    """Put arguments that all lanes use on every device, once."""
+    with computing_in(precision):
+        return jax.device_put(tree) if jax.device_count() == 1 else _place(tree, PartitionSpec())
+
+
+def prepare(
+    kernel: Callable[..., Any],
+    static: Any,
+    example: Callable[[], list[tuple[Any, np.ndarray | None]]],
+    *,
+    width: int,
+    precision: str,
+    shapes: Hashable,
+) -> None:
+    """Have another core compile what `map_lanes` will need, once for each value of `shapes`.
+
+    Tracing stays in this thread, because threads that all run Python only hold each other up.
+    """
+    key = os.getpid(), kernel, static, width, precision, shapes
+    if jax.device_count() > 1 or key in _PREPARED:
+        return
+    arguments = example()
+    axes = tuple(None if rows is None else 0 for _, rows in arguments)
+    values = [a if rows is None else a[rows[:1].repeat(width)] for a, rows in arguments]
+    with computing_in(precision):
+        lowered = program(kernel, static, axes, False).lower(*values)
+
+    def build() -> None:
+        with computing_in(precision):
+            lowered.compile()
+
+    _PREPARED[key] = workers().submit(build).exception  # an error will recur in the caller
+
+
+def map_lanes(
+    kernel: Callable[..., Any],
+    static: Any,
+    arguments: list[tuple[Any, np.ndarray | None]],
+    *,
+    width: int,
+    precision: str,
+    shapes: Hashable = None,
+) -> tuple[np.ndarray, ...]:
+    """Run `kernel` on every lane, `width` lanes a device at a time, and stack its outputs.
+
+    Each argument is a pair: an array and each lane's row in it, or a `share`d value and None.
+    """
+    if wait := _PREPARED.get((os.getpid(), kernel, static, width, precision, shapes)):
+        wait()
+    lanes = next(len(rows) for _, rows in arguments if rows is not None)
+    axes = tuple(None if rows is None else 0 for _, rows in arguments)
+    sharded = jax.device_count() > 1
+    compiled = program(kernel, static, axes, sharded)
+    stride = width * jax.device_count()
+
+    def run(starts: range) -> list[list[np.ndarray]]:
+        outputs = []
+        with computing_in(precision):
+            for start in starts:
+                chosen = np.minimum(np.arange(start, start + stride), lanes - 1)
+                values = [a if rows is None else a[rows[chosen]] for a, rows in arguments]
+                if sharded:
+                    values = [
+                        value if axis is None else _place(value, PartitionSpec(_AXIS))
+                        for value, axis in zip(values, axes, strict=True)
+                    ]
+                outputs.append([np.asarray(part) for part in compiled(*values)])
+        return outputs
+
+    starts = range(0, lanes, stride)
+    outputs = run(starts) if sharded else in_shares(run, starts)
+    return tuple(np.concatenate(parts, dtype=float)[:lanes] for parts in zip(*outputs, strict=True))
+
+
+@cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))
+
+
+def _place(tree: Any, spec: PartitionSpec) -> Any:
+    """Global arrays from values that every host holds in full."""
+    sharding = NamedSharding(_mesh(), spec)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__),
+        tree,
+    )

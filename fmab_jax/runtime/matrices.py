@@ -1,0 +1,72 @@
+"""Linear algebra on stacks of small matrices, for NumPy arrays, JAX arrays and tracers alike.
+
+In JAX, orders 1 and 2 are written out: LAPACK's calls would take a third of the time to compile
+a kernel, and much of a small kernel's time to run.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+_SIGNS = np.array([[1, -1], [-1, 1]], np.int8)
+
+
+def namespace(array: Array) -> Any:
+    """`numpy` or `jax.numpy`, whichever `array` belongs to."""
+    return array.__array_namespace__()
+
+
+def cholesky(covariances: Array) -> Array:
+    """Lower Cholesky factors, lifted by rounding error so that singular matrices have one too."""
+    xp, order = namespace(covariances), covariances.shape[-1]
+    if order == 0:
+        return covariances
+    eps, identity = float(np.finfo(covariances.dtype).eps), np.eye(order, dtype=covariances.dtype)
+    if order == 1 and _written_out(covariances):
+        return xp.sqrt((1 + 4 * eps) * covariances + eps**2)
+    trace = (covariances * identity).sum((-2, -1), keepdims=True)
+    lifted = covariances + (4 * eps * trace + eps**2) * identity
+    if not _written_out(lifted):
+        return xp.linalg.cholesky(lifted)
+    first = (lifted + lifted.mT)[..., :1] / (2 * xp.sqrt(lifted[..., :1, :1]))
+    last = xp.sqrt(lifted[..., 1:, 1:] - first[..., 1:, :] ** 2)
+    return xp.concatenate([first, last * identity[:, 1:]], axis=-1)
+
+
+def inverse(matrices: Array) -> Array:
+    """The inverse of each matrix."""
+    if matrices.shape[-1] == 0:
+        return matrices
+    if not _written_out(matrices):
+        return namespace(matrices).linalg.inv(matrices)
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    cofactors = namespace(matrices).flip(matrices, (-2, -1)) * _SIGNS
+    return cofactors.mT / (matrices * cofactors).sum(-1, keepdims=True)
+
+
+def solve(matrices: Array, vectors: Array) -> Array:
+    """The x with matrix · x = vector, for each pair."""
+    if _written_out(matrices):
+        return (inverse(matrices) * vectors[..., None, :]).sum(-1)
+    return namespace(matrices).linalg.solve(matrices, vectors[..., None])[..., 0]
+
+
+def diagonals(matrices: Array) -> Array:
+    """The diagonal of each matrix."""
+    return (matrices * np.eye(matrices.shape[-1], dtype=matrices.dtype)).sum(-1)
+
+
+def _written_out(matrices: Array) -> bool:
+    return matrices.shape[-1] <= 2 and namespace(matrices) is not np
+
+
+def taken(array: Array, index: np.ndarray, axis: int = 0) -> Array:
+    """`array` at a fixed `index` along `axis`. A run becomes a slice, which compiles to nothing."""
+    first, before = int(index.flat[0]) if index.size else 0, (slice(None),) * axis
+    if first >= 0 and np.array_equal(index.ravel(), np.arange(first, first + index.size)):
+        run = array[(*before, slice(first, first + index.size))]
+        return run.reshape(*array.shape[:axis], *index.shape, *array.shape[axis + 1 :])
+    # JAX remembers a constant in the precision in which it first saw it, so it gets a new one.
+    return array[(*before, index.astype(np.int32))]

@@ -1,0 +1,136 @@
+"""Several devices, several hosts, and accelerators that this machine need not have."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import fmab_jax as fmab
+from fmab_jax.estimation import kernels
+from fmab_jax.estimation.planning import make_plan, table_for
+from fmab_jax.integration.quadrature import rule_of_size
+from fmab_jax.model.params import EFFECTS
+from fmab_jax.model.sample import sample_of
+from fmab_jax.runtime.devices import program
+from fmab_jax.runtime.precision import computing_in
+from tests.designs import PAPER, TWO_GROUPS, random_model
+from tests.fits import quiet_fit
+
+ON = {"membership_on": "age", "factors_on": ["age", "sex"], "items_on": {"q1": "sex"}}
+WORK = """
+import json, sys, jax
+job = sys.argv[1]
+if sys.argv[2:]:
+    address, host = sys.argv[2], int(sys.argv[3])
+    jax.distributed.initialize(
+        address, 2, host, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+from tests.runtime import test_devices
+results = getattr(test_devices, job)()
+print(json.dumps([jax.device_count(), *(array.tolist() for array in results)]))
+"""
+
+
+def ratings():
+    """Two factors, two components, ordinal items and covariates."""
+    params = random_model(0, [("ordinal", 3)] * 6, 2, 2, effects=EFFECTS[:2])
+    params = params._replace(
+        loadings=np.kron(np.eye(2), [[2.5], [2], [1.5]]),
+        means=np.array([[-1.0, -1], [1, 1]]),
+        covariances=np.array([0.5 * np.eye(2)] * 2),
+    )
+    x = np.random.default_rng(0).integers(0, (4, 2), (400, 2))
+    answers = fmab.simulate(params, 400, covariates=x).responses
+    names = [f"q{j + 1}" for j in range(6)]
+    frame = pd.DataFrame(np.hstack([answers, x]), columns=[*names, "age", "sex"])
+    return fmab.read(frame, items=names, item_types="ordinal")
+
+
+def yes_no_results():
+    fit = fmab.fit(fmab.simulate(TWO_GROUPS, 600, seed=0).responses, components=2)
+    return fit.params.loadings, fmab.bootstrap(fit, resamples=21).replicates.means
+
+
+def rating_results():
+    fit = quiet_fit(ratings(), factors=2, components=2, **ON, starts=5, quadrature=7)
+    return fit.params.thresholds, fit.params.factor_effects, fit.params.membership_effects
+
+
+def start(job, *arguments, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", WORK, job.__name__, *arguments],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"JAX_PLATFORMS": "cpu"} | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def assert_like_one_device(job, processes, devices):
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    expected = job()
+    for output in outputs:
+        count, *results = json.loads(next(x for x in output.splitlines() if x[:2] == f"[{devices}"))
+        assert count == devices
+        for found, alone in zip(results, expected, strict=True):
+            np.testing.assert_allclose(found, alone, atol=1e-8)
+
+
+@pytest.mark.parametrize("job", [yes_no_results, rating_results])
+@pytest.mark.slow
+def test_three_devices_give_the_result_of_one(job):
+    assert_like_one_device(job, [start(job, JAX_NUM_CPU_DEVICES="3")], 3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="JAX's CPU collectives are tested on Linux")
+@pytest.mark.slow
+def test_two_hosts_give_the_result_of_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    hosts = [start(yes_no_results, address, str(host)) for host in (0, 1)]
+    assert_like_one_device(yes_no_results, hosts, 2)
+
+
+@pytest.mark.parametrize("platform, precision", [("cuda", "double"), ("tpu", "single")])
+@pytest.mark.parametrize(
+    "kernel, rated",
+    [
+        ("gem_iterations", False),
+        ("value_and_gradient", False),
+        ("outer_scores", False),
+        ("value_and_gradient", True),
+        ("outer_scores", True),
+    ],
+)
+def test_kernels_lower_for_accelerators_at_full_precision(kernel, rated, platform, precision):
+    effects = ON if rated else {}
+    data = table_for(ratings() if rated else fmab.simulate(PAPER, 300).responses, **effects)
+    plan = make_plan(data, factors=2, components=3, precision=precision, **effects)
+    sample = sample_of(data)
+    resamples = [sample, sample._replace(counts=sample.counts[::-1])]
+    objective = plan.objective(resamples, rule_of_size(2, 64), lanes=2)
+    vectors, free = np.ones((2, plan.structure.size)), np.ones((2, plan.structure.size), bool)
+    own = [[vectors, free], np.int32(3)] if kernel == "gem_iterations" else [[vectors]]
+    values, rows = zip(*objective.arguments(np.arange(2), *own), strict=True)
+    in_logs = replace(values[-1].route, products=False)  # as on an accelerator
+    values = *values[:-1], values[-1]._replace(route=in_logs)
+    axes = tuple(None if row is None else 0 for row in rows)
+    with computing_in(precision):
+        compiled = program(getattr(kernels, kernel), plan.structure, axes, False)
+        text = jax.export.export(compiled, platforms=[platform])(*values).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    assert ("f64>" in text) == (precision == "double")

@@ -1,36 +1,49 @@
 """Reasons to doubt a solution, each with its remedy."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from fmab_jax.core.accuracy import tolerance
-from fmab_jax.core.bernoulli import LINKS
-from fmab_jax.core.params import Factored, Params, expanded, moments, weighted_loadings
-from fmab_jax.core.prior import penalty_of
-from fmab_jax.core.structure import Structure, count_parameters
-from fmab_jax.estimation.finish import Status
-from fmab_jax.estimation.objective import Objective, Sample
-from fmab_jax.estimation.polish import Solution
-from fmab_jax.estimation.search import Plan
+from fmab_jax.data import Coding
+from fmab_jax.estimation.bfgs import Status
+from fmab_jax.estimation.labels import component_labels, covariate_names, row_names
+from fmab_jax.estimation.objective import FIRST
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.refinement import Solution
+from fmab_jax.estimation.search import COLLAPSED_VARIANCE
+from fmab_jax.integration.accuracy import tolerance
+from fmab_jax.integration.profiles import answer_profiles, profile_rows
+from fmab_jax.model.batches import row_items
+from fmab_jax.model.directions import count_parameters
+from fmab_jax.model.factored import factored
+from fmab_jax.model.forms import mean_membership, moments, weighted_loadings
+from fmab_jax.model.items.continuous import PRIOR_VARIANCE
+from fmab_jax.model.params import Params
+from fmab_jax.model.sample import Sample
 
 _STEEP = 10.0  # logits; steeper items are tested for having no finite estimate
 RUNAWAY = 25.0  # logits; no test is needed
+_SEPARATED = 8.0  # logits for a category, or for two standard deviations of a covariate
 _FEW_PEOPLE = 5
-_COLLAPSED = 1e-3  # variance, where the factors' total is 1
+_NOBODY = 0.01  # people expected in a category
+_COLLAPSED = 1e-3  # variance, where the factors' total, or the item's, is 1
 
 
-def doubts(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str]) -> list[str]:
+def doubts(plan: Plan, sample: Sample, solution: Solution, coding: Coding) -> list[str]:
     """Every warning that `solution` deserves."""
-    n = sample.counts.sum()
+    n, standard = sample.counts.sum(), plan.units.standard(solution.params)
+    people = n * mean_membership(solution.params, sample)
     found = [
         *_search(plan, solution),
         *_integration(plan, solution),
-        *_items(plan, sample, solution, names),
-        *_components(plan, solution.params, n),
+        *_loadings(plan, sample, solution, coding),
+        *_boundaries(plan, standard, people, coding),
+        *_variances(plan, standard, people, coding),
+        *_effects(plan, standard, coding),
+        *_components(plan, standard, people, coding),
     ]
-    n_parameters = count_parameters(plan.structure, plan.free_loadings)
+    n_parameters = count_parameters(plan.structure)
     if n < n_parameters:
         found.append(
             f"The model has {n_parameters} parameters for only {n:,.0f} people, so the data say "
@@ -40,9 +53,13 @@ def doubts(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str])
 
 
 def steepness(params: Params, link: str) -> np.ndarray:
-    """Each item's change in logits over one standard deviation of the factors."""
-    variances = ((params.loadings @ moments(params)[1]) * params.loadings).sum(1)
-    return LINKS[link] * np.sqrt(np.maximum(variances, 0))
+    """Each row's change in logits over one standard deviation of the factors.
+
+    Where loadings vary it is the largest. A continuous item, which has no logits, gets 0.
+    """
+    variances = ((params.loadings @ moments(params)[1]) * params.loadings).sum(-1)
+    units = np.array([item.unit(link) * (not item.normal) for item in params.items])
+    return units[row_items(params.items)] * np.sqrt(np.atleast_2d(variances).max(0, initial=0))
 
 
 def _search(plan: Plan, solution: Solution) -> Iterator[str]:
@@ -54,6 +71,12 @@ def _search(plan: Plan, solution: Solution) -> Iterator[str]:
         yield (
             f"The fit did not converge: it {reason} with a scaled gradient of "
             f"{solution.gradient:.1g}. {remedy}"
+        )
+    if solution.set_aside:
+        yield (
+            "In some starts a residual variance has collapsed, as a component shrank onto tied "
+            "values. The likelihood has no maximum there, so any start that did not collapse was "
+            "preferred. Use the default prior, or let the components share their variances."
         )
     if solution.at_best == 1 and plan.starts > 1:
         yield (
@@ -80,16 +103,17 @@ def _integration(plan: Plan, solution: Solution) -> Iterator[str]:
         )
 
 
-def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str]) -> Iterator[str]:
-    params, link = solution.params, plan.structure.link
-    slopes = steepness(params, link)
-    if plan.structure.covariance == "zero":
-        logits = LINKS[link] * np.abs(params.intercepts[:, None] + weighted_loadings(params))
-        running = np.flatnonzero(logits.max(1) > _STEEP).tolist() if plan.prior is None else []
+def _loadings(plan: Plan, sample: Sample, solution: Solution, coding: Coding) -> Iterator[str]:
+    params, structure = solution.params, plan.structure
+    slopes = steepness(params, structure.link)
+    if structure.covariance == "zero":
+        logits = np.abs(factored(params).intercepts + weighted_loadings(params)).max(1)
+        running = (structure.units * logits > _STEEP) & (slopes > 0) & (plan.prior is None)
     else:
         running = _unbounded(plan, sample, solution, slopes)
-    if running:
-        listed = ", ".join(f"{names[j]} ({slopes[j] / LINKS[link]:.1f})" for j in running)
+    if running.any():
+        names, sizes = row_names(coding), slopes / structure.units
+        listed = ", ".join(f"{names[j]} ({sizes[j]:.1f})" for j in np.flatnonzero(running))
         remedy = "Use the default prior" if plan.prior is None else "Check for near-copies of items"
         yield (
             f"Loadings run away for {listed}: the data fit about as well with infinite ones, so "
@@ -97,8 +121,8 @@ def _items(plan: Plan, sample: Sample, solution: Solution, names: Sequence[str])
         )
 
 
-def _unbounded(plan: Plan, sample: Sample, solution: Solution, slopes: np.ndarray) -> list[int]:
-    """The items that are absurdly steep, or steep and not pinned down by the likelihood.
+def _unbounded(plan: Plan, sample: Sample, solution: Solution, slopes: np.ndarray) -> np.ndarray:
+    """The rows that are absurdly steep, or steep and not pinned down by the likelihood.
 
     Loadings can run off together with a component, so the test is the standard error of each
     item's log-steepness, with every other parameter free. A prior pins them all down.
@@ -106,64 +130,109 @@ def _unbounded(plan: Plan, sample: Sample, solution: Solution, slopes: np.ndarra
     running = slopes > RUNAWAY
     suspects = (slopes > _STEEP) & ~running
     if plan.prior is None and suspects.any():
-        structure, rule = plan.structure, plan.rule(solution.nodes)
-        (vector,), free = plan.lanes([solution.params])
-        axes = np.eye(len(vector))[plan.entries(free)[0]]
-        objective = Objective(
-            structure, [sample], rule, penalty_of(None), lanes=1, precision=plan.precision
-        )
-        information = axes @ objective.information(vector[None], np.zeros(1, int))[0] @ axes.T
-        information += np.eye(len(axes)) * (
-            1e-8 + np.finfo(objective.dtype).eps * information.trace()
-        )
-        gradients = _log_steepness_gradients(structure, vector, np.flatnonzero(suspects))
-        changes = axes @ gradients.T
+        (vector,), (free,) = plan.lanes([solution.params])
+        objective = plan.objective([sample], plan.rule(solution.nodes))
+        information = objective.information(vector[None], FIRST)[0][np.ix_(free, free)]
+        floor = 1e-8 + np.finfo(objective.dtype).eps * information.trace()
+        information += floor * np.eye(len(information))
+
+        def logs(vector: np.ndarray) -> np.ndarray:
+            return np.log(steepness(plan.structure.params(vector), plan.structure.link)[suspects])
+
+        steps = 1e-5 * np.eye(len(vector))[free]
+        changes = np.array([logs(vector + step) - logs(vector - step) for step in steps]) / 2e-5
         running[suspects] = (changes * np.linalg.solve(information, changes)).sum(0) > 0.5**2
-    return np.flatnonzero(running).tolist()
+    return running
 
 
-def _log_steepness_gradients(
-    structure: Structure, vector: np.ndarray, items: np.ndarray
-) -> np.ndarray:
-    """The gradient in `vector` of each item's ½ log λᵀ Var(z) λ."""
-    model, (p, q) = structure.unpack(vector), structure[:2]
-    params = expanded(model)
-    mean, covariance = moments(params)
-    weights, gradients = params.weights, []
-    for item in items:
-        loading, on_loadings = params.loadings[item], np.zeros((p, q))
-        on_loadings[item] = covariance @ loading
-        shifts, spreads = (params.means - mean) @ loading, loading @ model.roots
-        variance = loading @ covariance @ loading
-        on_logits = 0.5 * weights * (shifts**2 + (spreads**2).sum(1) - variance)
-        on_roots = weights[:, None, None] * loading[:, None] * spreads[:, None]
-        if structure.covariance == "equal":
-            on_roots = on_roots.sum(0, keepdims=True)
-        on_means = np.outer(weights * shifts, loading)
-        slopes = Factored(np.zeros(p), on_loadings, on_logits, on_means, on_roots)
-        gradients.append(structure.flatten(slopes) / variance)
-    return np.array(gradients)
+def _boundaries(plan: Plan, params: Params, people: np.ndarray, coding: Coding) -> Iterator[str]:
+    """Answers that a component with intercepts of its own never gives."""
+    if plan.prior is not None or not plan.structure.varying.intercepts:
+        return
+    expected = answer_profiles(params, plan.structure.link) * people
+    labels, cells = component_labels(coding, len(params.weights)), []
+    for (j, category), row in zip(profile_rows(params.items), expected, strict=True):
+        answer = "above 0" if category is None else f"= {coding.items[j].labels[category]}"
+        for i in () if params.items[j].normal else np.flatnonzero(row < _NOBODY):
+            cells.append(f"{coding.item_names[j]} {answer} in component {labels[i]}")
+    if cells:
+        yield (
+            f"Some answers have a probability of 0: {_some(cells)}. Their logits are infinite, so "
+            "they have no standard errors. The default prior keeps them finite."
+        )
 
 
-def _components(plan: Plan, params: Params, n: float) -> Iterator[str]:
-    structure = plan.structure
-    with_prior = "the default prior, or " if plan.prior is None else ""
-    smallest = np.linalg.eigvalsh(params.covariances)[:, 0]
+def _variances(plan: Plan, params: Params, people: np.ndarray, coding: Coding) -> Iterator[str]:
+    """Residual variances that are almost 0, or that the prior alone keeps from it."""
+    if params.residual_variances is None:
+        return
+    strength = plan.prior.covariance_strength if plan.prior else 0
+    behind = np.where(plan.structure.varies("residual_variances"), people[:, None], people.sum())
+    of_ties = strength * PRIOR_VARIANCE / (behind + 1)
+    collapsed = (params.residual_variances < np.maximum(COLLAPSED_VARIANCE, 1.5 * of_ties)).any(0)
+    if names := list(itertools.compress(row_names(coding), collapsed)):
+        yield (
+            f"The residual variance of {_some(names)} has collapsed to almost 0. A component may "
+            "have shrunk onto tied values, where the likelihood has no maximum, or a factor may be "
+            f"the item itself. Use {_prior_or(plan)}fewer components or factors, or let less vary."
+        )
+
+
+def _effects(plan: Plan, params: Params, coding: Coding) -> Iterator[str]:
+    if plan.prior is not None or not plan.structure.covariates:
+        return
+    sizes = np.zeros(plan.structure.covariates)
+    if params.membership_effects is not None:
+        sizes = np.ptp(params.membership_effects, axis=0)
+    if params.item_effects is not None:
+        sizes = np.maximum(
+            sizes, np.abs(plan.structure.units[:, None] * params.item_effects).max(0)
+        )
+    if params.factor_effects is not None:
+        sizes = np.maximum(sizes, np.abs(params.factor_effects).max(0))
+    if names := [
+        name for name, x in zip(covariate_names(coding), sizes, strict=True) if x > _SEPARATED
+    ]:
+        yield (
+            f"The effects of {_some(names)} run away, as under separation: some values go with one "
+            "component or one answer alone, so the effects' size means little. Use the default "
+            "prior, or merge rare categories."
+        )
+
+
+def _components(plan: Plan, params: Params, people: np.ndarray, coding: Coding) -> Iterator[str]:
+    structure, labels = plan.structure, component_labels(coding, len(params.weights))
+    smallest = np.linalg.eigvalsh(params.covariances).min(1, initial=np.inf)
     if structure.components == 1:
         if smallest[0] < 10 * _COLLAPSED:
             yield "The factors are almost perfectly correlated. Use fewer factors."
         return
-    for i, weight in enumerate(params.weights):
-        if weight * n < _FEW_PEOPLE:
+    for label, size, variance in zip(labels, people, smallest, strict=True):
+        if size < _FEW_PEOPLE:
             yield (
-                f"Component {i} is nearly empty: it holds about {weight * n:.1f} people. "
-                "Use fewer components."
+                f"Component {label} is nearly empty: it holds about {size:.1f} people. "
+                + (
+                    "Merge it with another group."
+                    if structure.known_groups
+                    else "Use fewer components."
+                )
             )
-        elif structure.n_roots and smallest[i] < _COLLAPSED:
+        elif structure.n_roots and variance < _COLLAPSED:
             yield (
-                f"Component {i} has collapsed: its variance in one direction is "
-                f"{max(smallest[i], 0):.1g}. Use {with_prior}covariance='equal' or 'zero'."
+                f"Component {label} has collapsed: its variance in one direction is "
+                f"{max(variance, 0):.1g}. Use {_prior_or(plan)}covariance='equal' or 'zero'."
             )
-    for i, j in itertools.combinations(range(structure.components), 2):
-        if max(np.abs(field[i] - field[j]).max() for field in params[3:]) < 0.05:
+    model = factored(params)
+    own = [x.swapaxes(0, 1) for x in model[:3] if x is not None and x.shape[1] > 1]
+    fields = [params.means, params.covariances, *own]
+    for i, j in itertools.combinations(range(0 if structure.known_groups else len(labels)), 2):
+        if max(np.abs(field[i] - field[j]).max(initial=0) for field in fields) < 0.05:
             yield f"Components {i} and {j} are practically the same. Use fewer components."
+
+
+def _prior_or(plan: Plan) -> str:
+    return "the default prior, or " if plan.prior is None else ""
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")

@@ -1,159 +1,211 @@
-"""Multi-start on coarse nodes: fit one component, screen many starts, finish the best."""
+"""The stages of a fit on coarse nodes: propose starts, screen them, climb, and rearrange.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+Everything here is in standard units.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.core.accuracy import coarse_size, usual_size
-from fmab_jax.core.params import Params, standardized, triangular
-from fmab_jax.core.prior import DEFAULT_PRIOR, Prior, penalty_of
-from fmab_jax.core.quadrature import Rule, rule_of_size, select_rule
-from fmab_jax.core.structure import Structure, triangular_pattern
-from fmab_jax.estimation import starts as starting
-from fmab_jax.estimation.finish import RANKING_TOLERANCE, Climb, Curvature, maximise, unclimbed
-from fmab_jax.estimation.objective import (
-    Objective,
-    Sample,
-    gem_iterations,
-    outer_scores,
-    value_and_gradient,
+from fmab_jax.estimation import kernels
+from fmab_jax.estimation.bfgs import (
+    RANKING_TOLERANCE,
+    Climb,
+    Curvature,
+    joined,
+    maximise,
+    unclimbed,
 )
+from fmab_jax.estimation.gem import beyond_gem
+from fmab_jax.estimation.moves import moves
+from fmab_jax.estimation.nesting import duplicated
+from fmab_jax.estimation.nodes import first_scheme
+from fmab_jax.estimation.objective import Objective
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.spectral import spectral
+from fmab_jax.estimation.starts import grown, random_starts
+from fmab_jax.integration.quadrature import Rule, rule_of_size
+from fmab_jax.model.batches import batches
+from fmab_jax.model.forms import reordered, standardized
+from fmab_jax.model.params import Params
+from fmab_jax.model.prior import DEFAULT_PRIOR
+from fmab_jax.model.sample import Sample
 from fmab_jax.progress import Tick
 
+COLLAPSED_VARIANCE = 2e-3  # of a standardised item
 _BASE_ITERATIONS = 12
 _GEM_ITERATIONS = 8
 _SCREEN_EVALUATIONS = 15
 _FINISH_EVALUATIONS = 150
+_MOST_ROUNDS = 6
+_DEMOTION = 1e12  # ranks a collapsed lane below all others
+_PROGRESS = 0.05  # in the objective, for another round of moves
 _SUBSAMPLE_FROM = 8192  # distinct patterns
 
 
-class Plan(NamedTuple):
-    """A checked request for a fit."""
-
-    structure: Structure
-    free_loadings: np.ndarray | None
-    prior: Prior | None
-    points: int | None  # Gauss-Hermite points per factor; None lets the fit choose
-    method: str
-    precision: str
-    starts: int
-    seed: int
-
-    @property
-    def finalists(self) -> int:
-        """How many starts are run to the end."""
-        return min(self.starts, max(8, self.starts // 10))
-
-    def rule(self, size: int) -> Rule:
-        """The rule that the user fixed, or else ours of `size` nodes."""
-        return select_rule(
-            self.structure.factors, self.points, size if self.structure.n_roots else 1
-        )
-
-    def pinned(self, params: Params, like: Params | None = None) -> tuple[Params, np.ndarray]:
-        """`params` standardised and with their rotation fixed, and the loadings left free.
-
-        A rule that the user fixed gives slightly different values in different rotations, so it
-        is used in the rotation that will be reported.
-        """
-        p, q = self.structure[:2]
-        params = standardized(params, correlated=self.structure.correlated)
-        if self.free_loadings is not None:
-            return params._replace(
-                loadings=params.loadings * self.free_loadings
-            ), self.free_loadings
-        anchors = np.arange(q) if self.points else starting.anchors_for(params.loadings)
-        return triangular(params, anchors), triangular_pattern(p, anchors)
-
-    def lanes(self, models: Sequence[Params]) -> tuple[np.ndarray, np.ndarray]:
-        """Models as vectors (lanes, d), and the free loadings (lanes, p, q) of each."""
-        pinned, free = zip(*map(self.pinned, models), strict=True)
-        return np.array([self.structure.pack(params) for params in pinned]), np.array(free)
-
-    def entries(self, free: np.ndarray) -> np.ndarray:
-        """The entries of each lane's vector that may move, given its free loadings."""
-        return np.array([self.structure.per_entry(True, own, True) for own in free])
-
-
-class Shortlist(NamedTuple):
-    """The finalists of every sample, best first, and a cheap estimate of curvature."""
+class Candidates(NamedTuple):
+    """Lanes that are still in the race."""
 
     climb: Climb
-    owners: np.ndarray
-    free: np.ndarray  # (lanes, p, q)
-    curvature: Curvature
-    objective: Objective | None  # the screen's, if it is also fit to finish on
+    owners: np.ndarray  # (lanes,): each one's sample
+    free: np.ndarray  # (lanes, d): the entries that may move
+
+    def at(self, lanes: np.ndarray) -> "Candidates":
+        """Only the given lanes."""
+        return Candidates(self.climb.at(lanes), self.owners[lanes], self.free[lanes])
+
+    def beside(self, other: "Candidates") -> "Candidates":
+        """These lanes and the `other`'s."""
+        owners, free = (np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True))
+        return Candidates(joined([self.climb, other.climb]), owners, free)
+
+    def best(self, count: int) -> "Candidates":
+        """The `count` best lanes of each sample, by sample and then best first."""
+        order = np.lexsort((-self.climb.values, self.owners))
+        rank = np.arange(len(order)) - np.searchsorted(self.owners[order], self.owners[order])
+        return self.at(order[rank < count])
 
 
-def shortlist(
-    plan: Plan, samples: Sequence[Sample], smaller: Sequence[Sequence[Params]], tick: Tick
-) -> Shortlist:
-    """Search each sample from `plan.starts` starts, and from around its `smaller` models."""
-    structure = plan.structure
-    rngs = [np.random.default_rng(plan.seed) for _ in samples]
-    subsamples = [_subsample(sample, rng) for sample, rng in zip(samples, rngs, strict=True)]
-    whole = all(part is sample for part, sample in zip(subsamples, samples, strict=True))
-    rule = _screening_rule(plan)
-    final = whole and rule is plan.rule(usual_size(structure.factors))
-    objective = Objective(
-        structure,
-        subsamples,
-        rule,
+class Search:
+    """What the stages share: a cheap objective, on a part of each sample that is large."""
+
+    def __init__(self, plan: Plan, samples: Sequence[Sample], tick: Tick) -> None:
+        structure, self.tick = plan.structure, tick
+        self.rngs = [np.random.default_rng(plan.seed) for _ in samples]
+        self.samples = [_subsample(s, rng) for s, rng in zip(samples, self.rngs, strict=True)]
+        self.plan = plan = plan._replace(scheme=first_scheme(plan, self.samples[0]))
+        self.set_aside = np.zeros(len(samples), bool)  # whether some start `collapsed`
+        self.whole = all(part is sample for part, sample in zip(self.samples, samples, strict=True))
+        rule = _screening_rule(plan)
+        # Whether the objective is also the first that `refine` would use.
+        self.final = self.whole and rule is plan.rule(plan.sizes()[1])
         # A subsample may lack the few people who keep an estimate finite.
-        penalty_of(plan.prior if whole else plan.prior or DEFAULT_PRIOR),
-        lanes=plan.starts * len(samples),
-        precision=plan.precision,
-    )
-    kernels: list[Any] = [] if plan.method == "gem" else [value_and_gradient, outer_scores]
-    if structure.components > 1:
-        kernels.insert(1, gem_iterations)  # second, so that a core compiles while jaxopt loads
-    objective.prepare(*kernels)
-    curvature = score_curvature(objective, objective.sizes)
+        guarded = plan if self.whole else plan._replace(prior=plan.prior or DEFAULT_PRIOR)
+        self.objective = guarded.objective(self.samples, rule, plan.starts * len(samples))
+        # With no mixture to settle, BFGS needs no lead-in.
+        self.lead_in = (
+            structure.latent_groups and not beyond_gem(structure) and plan.scheme == "shared"
+        )
+        wanted = [] if plan.method == "gem" else [kernels.value_and_gradient, kernels.outer_scores]
+        if self.lead_in:
+            wanted.insert(
+                1, kernels.gem_iterations
+            )  # second, so that a core compiles while jaxopt loads
+        self.guide = self.objective if plan.scheme == "shared" else guide_for(guarded, self.samples)
+        for kernel in wanted:
+            (self.guide if kernel is kernels.outer_scores else self.objective).prepare(kernel)
 
-    models, counts = [], []
-    bases = _one_component(plan, objective, subsamples)
-    for base, sample, nested, rng in zip(bases, subsamples, smaller, rngs, strict=True):
-        own = starting.random_starts(base, sample, structure, plan.starts, rng)
-        own += [start for params in nested for start in starting.grown(params, structure, rng)]
-        models += own
-        counts.append(len(own))
-    owners = np.repeat(np.arange(len(samples)), counts)
-    vectors, free = plan.lanes(models)
+    def enter(self, starts: Iterable[list[Params]]) -> Candidates:
+        """Each sample's `starts` as lanes, after a few steps of GEM where it serves."""
+        owners, models = zip(
+            *((i, model) for i, own in enumerate(starts) for model in own), strict=True
+        )
+        vectors, free = self.plan.lanes(models)
+        if self.lead_in:
+            vectors = self.objective.gem(vectors, np.array(owners), free, _GEM_ITERATIONS)
+        return Candidates(unclimbed(vectors), np.array(owners), free)
 
-    def run(vectors: np.ndarray, evaluations: int, keep: bool = False) -> Climb:
-        entries = plan.entries(free)
-        if plan.method == "gem":
-            vectors, evaluations = objective.gem(vectors, owners, free, 4 * evaluations), 0
-        return maximise(
-            objective,
-            curvature,
+    def run(self, candidates: Candidates, evaluations: int, *, keep: bool = False) -> Candidates:
+        """Every lane, after at most so many `evaluations`."""
+        (vectors, *_), owners, free = candidates
+        if self.plan.method == "gem":
+            vectors, evaluations = (
+                self.objective.gem(vectors, owners, free, 2 * evaluations, accelerated=True),
+                0,
+            )
+        climb = maximise(
+            self.objective,
+            score_curvature(self.guide, self.objective.sizes),
             vectors,
             owners,
-            entries,
+            free,
             evaluations=evaluations,
             tolerance=RANKING_TOLERANCE,
             keep=keep,
-            tick=tick,
+            tick=self.tick,
         )
+        lost = collapsed(self.plan, climb.vectors)
+        self.set_aside[owners[lost]] = True
+        return candidates._replace(climb=climb._replace(values=climb.values - _DEMOTION * lost))
 
-    if structure.components > 1:  # with no mixture to settle, the finish needs no lead-in
-        vectors = objective.gem(vectors, owners, free, _GEM_ITERATIONS)
-    if len(owners) > plan.finalists * len(samples):
-        screened = run(vectors, _SCREEN_EVALUATIONS)
-        best = _best_of_each(screened.values, owners, plan.finalists)
-        vectors, owners, free = screened.vectors[best], owners[best], free[best]
-    if final and len(owners) == 1:  # there is nothing to rank, and the polish climbs on this rule
-        finished = unclimbed(vectors)
-        tick(1)
-    else:
-        finished = run(vectors, _FINISH_EVALUATIONS, keep=whole)
-    best = _best_of_each(finished.values, owners, plan.finalists)
-    sizes = np.array([sample.counts.sum() for sample in samples])
-    curvature, reusable = score_curvature(objective, sizes), final and len(samples) == 1
-    return Shortlist(
-        finished.at(best), owners[best], free[best], curvature, objective if reusable else None
+
+def propose(search: Search, smaller: Sequence[Sequence[Params]]) -> Candidates:
+    """Fresh starts for each sample, and more from around its `smaller` models."""
+    plan, structure = search.plan, search.plan.structure
+    count = plan.starts - plan.rearranges * (plan.starts // 4)  # the rest are moves
+    each = zip(_one_component(search), search.samples, smaller, search.rngs, strict=True)
+    return search.enter(
+        [
+            *random_starts(base, sample, structure, count, rng),
+            *(start for params in nested for start in grown(params, structure, rng)),
+        ]
+        for base, sample, nested, rng in each
     )
+
+
+def screen(search: Search, candidates: Candidates, count: int) -> Candidates:
+    """The `count` lanes of each sample that lead after a few steps."""
+    if np.bincount(candidates.owners).max() <= count:
+        return candidates
+    brief = search.plan.scheme != "shared" and not search.plan.structure.latent_groups
+    return search.run(candidates, 2 if brief else _SCREEN_EVALUATIONS).best(count)
+
+
+def climb(search: Search, candidates: Candidates) -> Candidates:
+    """The lanes, near enough to their optima to be ranked, best first."""
+    if search.final and len(candidates.owners) == 1:  # `refine` climbs on the same objective
+        search.tick(1)
+        return candidates
+    return search.run(candidates, _FINISH_EVALUATIONS, keep=search.whole).best(
+        len(candidates.owners)
+    )
+
+
+def rearrange(search: Search, finalists: Candidates) -> Candidates:
+    """The finalists, joined by moves from each sample's leader until those find nothing better."""
+    plan, structure = search.plan, search.plan.structure
+    going = np.full(len(search.samples), plan.rearranges)
+    for _ in range(_MOST_ROUNDS):
+        leaders = finalists.best(1).climb
+        if not (going := going & np.isfinite(leaders.values)).any():
+            break
+        tried = search.enter(
+            moves(structure.params(vector), structure, plan.starts // 3, rng) if wanted else []
+            for vector, rng, wanted in zip(leaders.vectors, search.rngs, going, strict=True)
+        )
+        tried = climb(search, screen(search, tried, max(plan.finalists // 3 + 1, 2)))
+        finalists = finalists.beside(tried).best(plan.finalists)
+        going = finalists.best(1).climb.values > leaders.values + _PROGRESS
+    return finalists
+
+
+def collapsed(plan: Plan, vectors: np.ndarray) -> np.ndarray:
+    """The lanes in which, with no prior to stop it, a component has shrunk onto tied answers.
+
+    The likelihood has no bound there, so such a lane is no answer while another is left.
+    """
+    structure, lost = plan.structure, np.zeros(len(vectors), bool)
+    unbounded = plan.prior is None and structure.latent_groups
+    for batch in batches(structure.items) if unbounded else ():
+        if batch.item.normal:
+            own = batch.own_of(structure.slots.own)
+            own = own[:, np.isin(batch.columns, structure.varying.residual_variances)]
+            variances = batch.item.latent_variance(vectors.T[own], structure.link)
+            lost |= (variances < COLLAPSED_VARIANCE).any((0, 1))
+    return lost
+
+
+def sound(search: Search, finalists: Candidates) -> Candidates:
+    """One sample's finalists, less those that `collapsed` unless all did."""
+    lost = collapsed(search.plan, finalists.climb.vectors)
+    return finalists if lost.all() else finalists.at(np.flatnonzero(~lost))
+
+
+def guide_for(plan: Plan, samples: Sequence[Sample]) -> Objective:
+    """An objective on coarse shared nodes, whose cheap scores give BFGS its first curvature."""
+    rough = plan._replace(scheme="shared")
+    return rough.objective(samples, rough.rule(rough.sizes()[0]))
 
 
 def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
@@ -165,7 +217,7 @@ def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
     def curvature(vectors: np.ndarray, owners: np.ndarray) -> np.ndarray:
         scale = (sizes / objective.sizes)[owners, None, None]
         matrices = objective.information(vectors, owners) * scale
-        ridge = objective.structure.per_entry(0.1, 0.1, 2.0) / (1 + vectors**2 / 16)
+        ridge = np.where(objective.structure.on_items, 0.1, 2.0) / (1 + vectors**2 / 16)
         ridge += 1e-5 * np.diagonal(matrices, axis1=1, axis2=2)
         return matrices + ridge[:, None] * np.eye(vectors.shape[1])
 
@@ -173,8 +225,7 @@ def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
 
 
 def _screening_rule(plan: Plan) -> Rule:
-    q = plan.structure.factors
-    size = coarse_size(q) if plan.structure.components > 1 else usual_size(q)
+    q, size = plan.structure.factors, plan.sizes()[not plan.structure.latent_groups]
     rule = plan.rule(size)
     return rule if len(rule.nodes) <= 4 * size else rule_of_size(q, size)
 
@@ -186,27 +237,20 @@ def _subsample(sample: Sample, rng: np.random.Generator) -> Sample:
         return sample
     size = _SUBSAMPLE_FROM // 2 if distinct <= 16 * _SUBSAMPLE_FROM else 2 * _SUBSAMPLE_FROM
     counts = rng.multinomial(size, sample.counts / sample.counts.sum())
-    return Sample(sample.patterns[counts > 0], counts[counts > 0].astype(float))
+    return sample._replace(counts=counts.astype(float)).at(counts > 0)
 
 
-def _one_component(plan: Plan, objective: Objective, samples: Sequence[Sample]) -> list[Params]:
-    """The latent trait model of each sample, as a start.
+def _one_component(search: Search) -> list[Params]:
+    """The latent trait model of each sample, as the base of its starts.
 
     It is fitted as k identical components, which GEM keeps identical, so that it needs no
-    program of its own. The rough model will do for latent classes, and where k is 1.
+    program of its own. The rough model will do where GEM has no part, and for point masses.
     """
-    structure = plan.structure
-    rough = [starting.spectral(sample, structure, plan.free_loadings) for sample in samples]
-    if structure.covariance == "zero" or structure.components == 1:
+    structure = search.plan.structure
+    rough = [spectral(sample, structure) for sample in search.samples]
+    if not search.lead_in or not structure.n_roots:
         return rough
-    vectors, free = plan.lanes([starting.duplicated(r, structure.components) for r in rough])
-    vectors = objective.gem(vectors, np.arange(len(samples)), free, _BASE_ITERATIONS)
-    fitted = [standardized(structure.params(v), correlated=structure.correlated) for v in vectors]
-    return [Params(*f[:2], np.ones(1), f.means[:1], f.covariances[:1]) for f in fitted]
-
-
-def _best_of_each(values: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
-    """The `count` best lanes of each sample, by sample and then best first."""
-    order = np.lexsort((-values, owners))
-    rank = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-    return order[rank < count]
+    vectors, free = search.plan.lanes([duplicated(model, structure.components) for model in rough])
+    vectors = search.objective.gem(vectors, np.arange(len(rough)), free, _BASE_ITERATIONS)
+    fitted = (standardized(structure.params(vector), structure) for vector in vectors)
+    return [reordered(model, np.zeros(1, int))._replace(weights=np.ones(1)) for model in fitted]

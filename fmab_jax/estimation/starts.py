@@ -1,114 +1,186 @@
-"""Starting values (NumPy)."""
+"""Starting values, in standard units (NumPy)."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from fmab_jax.core.bernoulli import LINKS
-from fmab_jax.core.params import Params, reordered, standardized
-from fmab_jax.core.structure import Structure
-from fmab_jax.estimation.objective import Sample
+from fmab_jax.estimation.classes import Classes, latent_classes, partitions
+from fmab_jax.estimation.nesting import embedded
+from fmab_jax.estimation.spectral import centred_scores, margins
+from fmab_jax.model.factored import factored
+from fmab_jax.model.forms import standardized
+from fmab_jax.model.params import Params
+from fmab_jax.model.sample import Sample
+from fmab_jax.model.structure import Structure, Varying
 
-_KINDS = ("broad", "clusters", "narrow", "random", "loose")
-
-
-def _centred(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Each item's share of yes, and the answers less that share, with gaps at zero."""
-    yes, answered = sample.patterns > 0, sample.patterns >= 0
-    shares = (sample.counts @ yes + 0.5) / (sample.counts @ answered + 1)
-    return shares, (yes - shares) * answered
-
-
-def spectral(sample: Sample, structure: Structure, pattern: np.ndarray | None) -> Params:
-    """A rough latent trait model, from the leading axes of approximate tetrachoric correlations."""
-    from scipy.special import ndtri
-
-    p, q = structure[:2]
-    shares, centred = _centred(sample)
-    answered = (sample.patterns >= 0).astype(float)
-    pairs = (answered.T * sample.counts) @ answered
-    thresholds = ndtri(shares)
-    density = np.exp(-(thresholds**2) / 2) / np.sqrt(2 * np.pi)
-    linear = (centred.T * sample.counts) @ centred / (pairs + 1) / np.outer(density, density)
-    # The tetrachoric series, solved to second order; the sine makes it exact for even splits.
-    curved = np.sqrt(np.maximum(1 + 2 * linear * np.outer(thresholds, thresholds), 0.25))
-    correlations = np.sin(np.clip(2 * linear / (1 + curved), -1.4, 1.4)) * (1 - np.eye(p))
-    correlations += np.diag(np.abs(correlations).max(1))
-
-    def axes(matrix: np.ndarray, count: int) -> np.ndarray:
-        values, vectors = np.linalg.eigh(matrix)
-        leading = vectors[:, ::-1][:, :count] * np.sqrt(np.maximum(values[::-1][:count], 0.05))
-        return leading * np.where(leading.sum(0) < 0, -1, 1)
-
-    if pattern is None:
-        np.fill_diagonal(correlations, np.minimum((axes(correlations, q) ** 2).sum(1), 0.9))
-        loadings = axes(correlations, q)
-    else:
-        loadings = np.zeros((p, q))
-        for factor, own in enumerate(pattern.T):
-            loadings[own, factor] = axes(correlations[np.ix_(own, own)], 1)[:, 0]
-        loadings /= np.sqrt(np.maximum(pattern.sum(1, keepdims=True), 1))
-    residual = np.sqrt(np.maximum(1 - (loadings**2).sum(1), 0.15))
-    scale = LINKS["probit"] / LINKS[structure.link] / residual
-    return Params(
-        thresholds * scale, loadings * scale[:, None], np.ones(1), np.zeros((1, q)), np.eye(q)[None]
-    )
-
-
-def anchors_for(loadings: np.ndarray) -> np.ndarray:
-    """q items whose loadings point in the most different directions.
-
-    Zeros on these fix the rotation firmly. Zeros on the first q items do not, if those items
-    measure the same factor.
-    """
-    rest = loadings / np.sqrt(1 + (loadings**2).sum(1, keepdims=True))
-    anchors: list[int] = []
-    for _ in range(loadings.shape[1]):
-        lengths = (rest**2).sum(1)
-        lengths[anchors] = -1
-        anchors.append(int(lengths.argmax()))
-        chosen = rest[anchors[-1]]
-        rest = rest - np.outer(rest @ chosen, chosen) / max(lengths.max(), 1e-300)
-    return np.array(anchors)
-
-
-def duplicated(params: Params, components: int, which: int = 0) -> Params:
-    """The same model, with component `which` cut into equal copies to make up `components`."""
-    k = len(params.weights)
-    order = np.array([*range(k), *[which] * (components - k)])
-    copies = reordered(params, order)
-    return copies._replace(weights=copies.weights / np.bincount(order)[order])
+_KINDS = ("broad", "clusters", "narrow", "random", "loose", "spikes")
+_EM_ITERATIONS = 20
 
 
 def random_starts(
     base: Params, sample: Sample, structure: Structure, count: int, rng: np.random.Generator
 ) -> list[Params]:
-    """Mixtures to try under the items of `base`, a standardised one-component model.
+    """Models to try, around `base`, a standardised model with one component."""
+    if structure.components == 1 and structure.factors:
+        return _shaken(base, structure, count, rng)
+    scores = centred_scores(sample, list(margins(sample, structure)))[0]
+    if not structure.factors:
+        return _from_classes(base, sample, structure, scores, count, rng, alone=True)
+    if structure.known_groups:
+        return _shaken(_by_group(base, sample, structure, scores), structure, count, rng)
+    if not any(structure.varying):
+        return _mixtures(base, sample, structure, scores, count, rng)
+    third = count // 3
+    mixtures = _mixtures(base, sample, structure, scores, third, rng)
+    return [
+        *_from_classes(base, sample, structure, scores, count - 2 * third, rng, alone=False),
+        *_from_classes(base, sample, structure, scores, third, rng, alone=True),
+        *(scattered(embedded(start, structure), structure, 0.7, rng) for start in mixtures),
+    ]
 
-    Five kinds take turns, because each finds optima that the others miss: broad, overlapping
-    components; k-means clusters of rough factor scores, settled or not; one narrow component
-    inside broad ones; and wholly random ones. With one component, the loadings are shaken instead.
+
+def grown(smaller: Params, structure: Structure, rng: np.random.Generator) -> list[Params]:
+    """Starts near a smaller model: each of its components split, and new factors woken."""
+    old_k, old_q = smaller.means.shape
+    starts = []
+    for which in range(max(old_k, 2) if old_k < structure.components else 2):
+        params = embedded(smaller, structure, which % old_k)
+        woken = params.loadings[..., old_q:]
+        woken[:] = rng.normal(0, 0.5, woken.shape[-2:])
+        parts = np.arange(structure.components)
+        if old_k < structure.components:
+            parts = np.array([which % old_k, *range(old_k, structure.components)])
+            spread = np.sqrt(np.diagonal(params.covariances[parts[0]]) + 0.1)
+            shifts = rng.normal(size=(len(parts), structure.factors))
+            params.means[parts] += 0.7 * spread * (shifts - shifts.mean(0))
+        size = 0.5 if old_k < structure.components else 0.3 * which
+        starts.append(scattered(params, structure, size, rng, parts))
+    return starts
+
+
+def scattered(
+    params: Params,
+    structure: Structure,
+    size: float,
+    rng: np.random.Generator,
+    components: slice | np.ndarray = slice(None),
+) -> Params:
+    """`params` with noise on those item parameters of some `components` that are their own."""
+    if not any(structure.varying):
+        return params
+    vector = structure.pack(standardized(params, structure))
+    for slots, scale in zip(structure.slots[:3], (size, size / 2, size / 2), strict=True):
+        if slots is not None:
+            own = np.broadcast_to(slots[:, :1] != slots[:, -1:], slots.shape)
+            chosen = np.unique(slots[:, components][own[:, components]])
+            vector[chosen] += rng.normal(0, scale, len(chosen))
+    return structure.params(vector)
+
+
+def _shaken(
+    base: Params, structure: Structure, count: int, rng: np.random.Generator
+) -> list[Params]:
+    """`base`, and copies of it with noise on the loadings."""
+    spread, pattern = 0.5 * np.sqrt((base.loadings**2).mean()), structure.pattern
+    shape = (1, structure.factors) if structure.equal_loadings else pattern.shape
+    shakes = [rng.normal(0, spread * (i > 0), shape) * pattern for i in range(count)]
+    return [base._replace(loadings=base.loadings + shake) for shake in shakes]
+
+
+def _factor_scores(scores: np.ndarray, base: Params, structure: Structure) -> np.ndarray:
+    """Rough places on the factors, in no particular scale."""
+    normal = np.array([item.normal for item in structure.items])[structure.row_items]
+    return scores @ (base.loadings * np.where(normal, 2.0, 1.0)[:, None])
+
+
+def _whitened(places: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh((places.T * shares) @ places)
+    return places @ (vectors / np.sqrt(np.maximum(values, 1e-12))) @ vectors.T
+
+
+def _by_group(base: Params, sample: Sample, structure: Structure, scores: np.ndarray) -> Params:
+    """`base` with a component at the mean of each known group."""
+    k, places = structure.components, _factor_scores(scores, base, structure)
+    members = (sample.groups == np.arange(k)[:, None]) * sample.counts
+    sizes = members.sum(1) + 1
+    means = members @ _whitened(places, sample.counts / sample.counts.sum()) / sizes[:, None]
+    covariances = np.repeat(base.covariances * (structure.n_roots > 0), k, axis=0)
+    return base._replace(weights=sizes / sizes.sum(), means=means, covariances=covariances)
+
+
+def _from_classes(
+    base: Params,
+    sample: Sample,
+    structure: Structure,
+    scores: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    alone: bool,
+) -> list[Params]:
+    """Starts whose components have the items of latent classes.
+
+    Classes that stand `alone` are fitted to the answers, and the factors get what is left. The
+    others are clusters of what the factors leave unexplained.
     """
-    _, q, k = structure[:3]
-    if k == 1:
-        spread = 0.5 * np.sqrt((base.loadings**2).mean())
-        shakes = [rng.normal(0, spread * (i > 0), base.loadings.shape) for i in range(count)]
-        return [base._replace(loadings=base.loadings + shake) for shake in shakes]
+    if not count:
+        return []
+    k, shares = structure.components, sample.counts / sample.counts.sum()
+    scores = scores / np.sqrt(shares @ scores**2 + 1e-9)
+    if not alone:
+        places = _whitened(_factor_scores(scores, base, structure), shares)
+        scores = scores - places @ ((places.T * shares) @ scores)
+    memberships = partitions(scores, sample.counts, count, k, rng)
+    classes = latent_classes(sample, structure, memberships, _EM_ITERATIONS * (alone and k > 1))
+    model = factored(base)
+    reference = Classes(model.intercepts, model.own, np.ones(1))
+    if not alone:
+        reference = latent_classes(sample, structure, np.ones((1, 1, len(shares))), 0).run(0)
+    starts = []
+    for intercepts, own, weights in map(classes.run, range(count)):
+        start = model._replace(
+            intercepts=model.intercepts + intercepts - reference.intercepts,
+            loadings=model.loadings * (0.5 if alone else 1.0),
+            own=None if own is None else model.own + own - reference.own,
+            log_weights=np.log(weights),
+            means=rng.normal(0, 0.3, (k, structure.factors)),
+        )
+        starts.append(structure.params(structure.averaged(start)))
+    return starts
 
-    scores = _centred(sample)[1] @ base.loadings
-    scores = scores[rng.choice(len(scores), 400, p=sample.counts / sample.counts.sum())]
-    scores = scores - scores.mean(0) + rng.normal(0, 1e-3, scores.shape)
-    values, vectors = np.linalg.eigh(scores.T @ scores / len(scores))
-    scores = scores @ (vectors / np.sqrt(values)) @ vectors.T
 
+def _mixtures(
+    base: Params,
+    sample: Sample,
+    structure: Structure,
+    scores: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> list[Params]:
+    """Mixtures of factors under the items of `base`.
+
+    Six kinds take turns, because each finds optima that the others miss: broad, overlapping
+    components; k-means clusters of rough factor scores, settled or not; one narrow component
+    inside broad ones; wholly random ones; and several tight ones inside one that is wide.
+    """
+    q, k = structure.factors, structure.components
+    places = _factor_scores(scores, base, structure)
+    places = places[rng.choice(len(places), 400, p=sample.counts / sample.counts.sum())]
+    places = _whitened(
+        places - places.mean(0) + rng.normal(0, 1e-3, places.shape), np.array(1 / 400)
+    )
+    kinds = _KINDS if k > 2 else _KINDS[:-1]  # one spike is "narrow"
+    shared = replace(structure, varying=Varying())
     starts = []
     for index in range(count):
-        weights, means, variances = _mixture(_KINDS[index % len(_KINDS)], scores, k, rng)
+        weights, means, variances = _mixture(kinds[index % len(kinds)], places, k, rng)
         if structure.covariance != "full":
             variances = np.full(k, variances.mean() if structure.n_roots else 0.0)
         covariances = variances[:, None, None] * base.covariances[0]
         mixture = Params(*base[:2], weights, means + rng.normal(0, 0.05, (k, q)), covariances)
         # The factors keep the scale that the loadings were fitted on.
-        rescaled = standardized(mixture, correlated=structure.correlated)
-        starts.append(Params(*base[:2], *rescaled[2:]))
+        _, _, _, means, covariances = standardized(mixture, shared)
+        starts.append(base._replace(weights=weights, means=means, covariances=covariances))
     return starts
 
 
@@ -119,6 +191,15 @@ def _mixture(
     if kind == "random":
         means = rng.normal(0, rng.uniform(0.4, 1.5), (k, scores.shape[1]))
         return rng.dirichlet(np.full(k, 3.0)), means, np.exp(rng.normal(-0.9, 0.8, k))
+    if kind == "spikes":
+        places = np.vstack(
+            [np.zeros(scores.shape[1]), 0.4 * rng.normal(size=(k - 1, scores.shape[1]))]
+        )
+        return (
+            np.append(0.6, np.full(k - 1, 0.4 / (k - 1))),
+            places,
+            np.append(1.5, np.full(k - 1, 0.02)),
+        )
     if kind == "narrow":
         weights, means = _k_means(scores, k - 1, rng, rounds=4)
         share, place = rng.uniform(0.2, 0.7) / k, 0.8 * rng.normal(size=scores.shape[1])
@@ -147,34 +228,3 @@ def _k_means(
         sizes = members.sum(0) + 1
         centres = (members.T @ scores + centres) / sizes[:, None]
     return sizes / sizes.sum(), centres
-
-
-def embedded(smaller: Params, structure: Structure, which: int = 0) -> Params:
-    """A smaller model as a point of a larger one, with exactly the same likelihood."""
-    params = duplicated(smaller, structure.components, which)
-    (p, old), (q, k) = params.loadings.shape, structure[1:3]
-    means = np.hstack([params.means, np.zeros((k, q - old))])
-    covariances = np.pad(params.covariances, ((0, 0), (0, q - old), (0, q - old)))
-    if structure.n_roots:
-        covariances[:, old:, old:] = np.eye(q - old)
-    else:  # no item loads on the new factors, so any locations that give them variance will do
-        means[:, old:] = np.random.default_rng(0).normal(size=(k, q - old))
-    loadings = np.hstack([params.loadings, np.zeros((p, q - old))])
-    larger = Params(params.intercepts, loadings, params.weights, means, covariances)
-    return standardized(larger, correlated=structure.correlated)
-
-
-def grown(smaller: Params, structure: Structure, rng: np.random.Generator) -> list[Params]:
-    """Starts near a smaller model: each of its components split, and new factors woken."""
-    (_, old_q), old_k = smaller.loadings.shape, len(smaller.weights)
-    starts = []
-    for which in range(max(old_k, 2) if old_k < structure.components else 2):
-        params = embedded(smaller, structure, which % old_k)
-        params.loadings[:, old_q:] = rng.normal(0, 0.5, params.loadings[:, old_q:].shape)
-        if old_k < structure.components:
-            parts = [which % old_k, *range(old_k, structure.components)]
-            spread = np.sqrt(np.diagonal(params.covariances[parts[0]]) + 0.1)
-            shifts = rng.normal(size=(len(parts), structure.factors))
-            params.means[parts] += 0.7 * spread * (shifts - shifts.mean(0))
-        starts.append(params)
-    return starts

@@ -10,15 +10,16 @@ import pandas as pd
 import pytest
 
 import fmab_jax as fmab
-from fmab_jax.core.params import identified
-from fmab_jax.core.prior import penalty_of
-from fmab_jax.core.quadrature import rule_of_size
-from fmab_jax.estimation import polish, search
+from fmab_jax.estimation import refinement, search
 from fmab_jax.estimation.diagnosis import doubts
-from fmab_jax.estimation.fitting import make_plan
-from fmab_jax.estimation.objective import Objective, sample_of
-from fmab_jax.inference.alignment import aligned
-from tests.designs import PAPER, TWO_GROUPS, brute_force
+from fmab_jax.estimation.planning import make_plan
+from fmab_jax.estimation.solve import solve
+from fmab_jax.integration.quadrature import rule_of_size
+from fmab_jax.model.forms import identified
+from fmab_jax.model.sample import sample_of
+from fmab_jax.results.record import structure_of
+from fmab_jax.uncertainty.alignment import aligned
+from tests.designs import PAPER, TWO_GROUPS, binary_structure, brute_force
 from tests.fits import quiet_fit
 
 Y = fmab.simulate(TWO_GROUPS, 600, seed=0).responses
@@ -36,9 +37,8 @@ def assert_same(first, second, within=0.0):
 
 
 def assert_recovers(fit, truth, items=0.25, mixture=0.08):
-    correlated = fit.free_loadings is not None
-    truth = identified(truth, correlated=correlated)
-    found = aligned(fit.params, truth, correlated=correlated)
+    truth = identified(truth, structure_of(fit))
+    found = aligned(fit.params, truth, structure_of(fit))
     assert fit.converged
     assert not fit.warnings
     assert_same(found[:2], truth[:2], items)
@@ -55,6 +55,7 @@ def test_the_papers_design_comes_back():
 @pytest.mark.parametrize(
     "options", [{"link": "probit"}, {"covariance": "equal"}, {"covariance": "zero"}]
 )
+@pytest.mark.slow
 def test_the_rest_of_the_family_comes_back(options):
     link, covariance = options.get("link", "logit"), options.get("covariance", "full")
     truth = {
@@ -84,6 +85,7 @@ def test_the_rest_of_the_family_comes_back(options):
     np.testing.assert_allclose(boot.standard_errors.loadings, errors.loadings, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_confirmatory_model_comes_back_with_correlated_factors():
     mask = np.repeat(np.eye(2, dtype=bool), 5, axis=0)
     truth = fmab.Params(
@@ -105,6 +107,7 @@ def test_a_confirmatory_model_comes_back_with_correlated_factors():
         fmab.rotate(fit)
 
 
+@pytest.mark.slow
 def test_four_factors_come_back_with_an_honest_error():
     loadings = np.tile(np.eye(4), (3, 1)) * 1.5
     truth = fmab.Params(np.zeros(12), loadings, np.ones(1), np.zeros((1, 4)), np.eye(4)[None])
@@ -163,23 +166,17 @@ def test_five_hundred_starts_find_nothing_better(fit):
 def test_gem_climbs_to_the_optimum_of_the_finish(prior):
     best = quiet_fit(Y, components=2, prior=prior)
     plan = make_plan(best.data, factors=1, components=2, prior=prior)
-    objective = Objective(
-        plan.structure,
-        [sample_of(best.data)],
-        rule_of_size(1, 64),
-        penalty_of(prior),
-        lanes=1,
-        precision="double",
-    )
+    objective = plan.objective([sample_of(best.data)], rule_of_size(1, 64))
     vectors, free = plan.lanes([TWO_GROUPS._replace(loadings=np.ones((10, 1)))])
     owners, values = np.zeros(1, int), []
     for iterations in [1] * 30 + [3000]:
         vectors = objective.gem(vectors, owners, free, iterations)
         values.append(objective(vectors, owners)[0][0])
     assert np.diff(values).min() > 0
-    assert_same(identified(plan.structure.params(vectors[0])), best.params, 5e-3)
+    assert_same(plan.reported(vectors[0]), best.params, 5e-3)
 
 
+@pytest.mark.slow
 def test_single_precision_agrees_with_double(fit):
     single = fmab.fit(Y, components=2, precision="single")
     assert single.converged
@@ -189,13 +186,13 @@ def test_single_precision_agrees_with_double(fit):
 
 def test_running_out_of_iterations_warns(monkeypatch):
     monkeypatch.setattr(search, "_FINISH_EVALUATIONS", 1)
-    monkeypatch.setattr(polish, "_EVALUATIONS", 1)
+    monkeypatch.setattr(refinement, "_EVALUATIONS", 1)
     with pytest.warns(fmab.FmabWarning, match="did not converge.*more starts"):
         assert not fmab.fit(Y, components=2, starts=1).converged
 
 
 def test_a_spent_node_budget_warns_with_the_figure(monkeypatch):
-    monkeypatch.setattr(polish.accuracy, "largest_size", lambda *_: 64)
+    monkeypatch.setattr(refinement, "largest_rule", lambda *_: 64)
     steep = TWO_GROUPS._replace(
         loadings=TWO_GROUPS.loadings * 10, intercepts=TWO_GROUPS.intercepts * 10
     )
@@ -216,12 +213,12 @@ def test_a_spent_node_budget_warns_with_the_figure(monkeypatch):
 )
 def test_doubtful_solutions_are_named(fit, change, message):
     plan, sample = make_plan(fit.data, factors=1, components=2), sample_of(fit.data)
-    (solution,) = polish.solve(plan, [sample])
-    assert not doubts(plan, sample, solution, NAMES)
+    (solution,) = solve(plan, [sample])
+    assert not doubts(plan, sample, solution, fit.coding)
     doubtful = solution._replace(
         params=solution.params._replace(**change), at_best=1 + bool(change)
     )
-    (found,) = doubts(plan, sample, doubtful, NAMES)
+    (found,) = doubts(plan, sample, doubtful, fit.coding)
     assert message in found
 
 
@@ -254,7 +251,7 @@ def test_memberships_follow_bayes_rule(fit):
 
 
 def test_one_row_with_gaps_and_an_empty_row_are_scored_at_two_factors():
-    model = fmab.Fit.from_params(identified(PAPER))
+    model = fmab.Fit.from_params(identified(PAPER, binary_structure(10, 2, 3)))
     rows = np.array([[1, np.nan, 0, *[np.nan] * 6, 1], [np.nan] * 10])
     means, deviations = model.scores(rows, return_std=True)
     np.testing.assert_allclose(model.scores(rows[0]), means[:1], atol=1e-12)

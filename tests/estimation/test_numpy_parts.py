@@ -1,28 +1,22 @@
 """The parts of a fit that are written in NumPy to spare a compilation."""
 
 import numpy as np
-import pytest
 
 import fmab_jax as fmab
-from fmab_jax.core.rotation import procrustes
-from fmab_jax.core.structure import Structure
-from fmab_jax.estimation.diagnosis import _log_steepness_gradients, steepness
-from fmab_jax.estimation.objective import sample_of
-from fmab_jax.estimation.starts import spectral
-from tests.designs import random_params
+from fmab_jax.estimation.diagnosis import steepness
+from fmab_jax.estimation.nesting import contains, embedded
+from fmab_jax.estimation.spectral import spectral
+from fmab_jax.model.forms import identified
+from fmab_jax.model.rotation import procrustes
+from fmab_jax.model.sample import sample_of
+from fmab_jax.model.structure import Structure, Varying
+from tests.designs import binary_structure, brute_force, random_model, random_params, random_people
 
 
-@pytest.mark.parametrize("q, k, covariance", [(1, 1, "full"), (2, 3, "full"), (3, 2, "equal")])
-def test_gradients_of_steepness_match_finite_differences(q, k, covariance):
-    structure, items = Structure(7, q, k, covariance), np.array([0, 5])
-    vector = structure.pack(random_params(q, 7, q, k))
-
-    def logs(vector):
-        return np.log(steepness(structure.params(vector), "logit")[items])
-
-    slopes = [(logs(vector + h) - logs(vector - h)) / 2e-6 for h in 1e-6 * np.eye(len(vector))]
-    found = _log_steepness_gradients(structure, vector, items)
-    np.testing.assert_allclose(found.T, slopes, atol=1e-7)
+def test_steepness_is_the_spread_of_each_predictor():
+    params = random_params(0, 7, 2, 3)
+    predictors = fmab.simulate(params, 100_000).factors @ params.loadings.T
+    np.testing.assert_allclose(steepness(params, "probit"), 1.702 * predictors.std(0), rtol=0.01)
 
 
 def test_the_spectral_start_is_near_a_probit_truth():
@@ -30,7 +24,52 @@ def test_the_spectral_start_is_near_a_probit_truth():
     intercepts = np.tile([-1.0, 0.0, 1.0], 4)
     truth = fmab.Params(intercepts, loadings, np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
     data = fmab.read(fmab.simulate(truth, 50_000, link="probit", seed=0).responses)
-    start = spectral(sample_of(data), Structure(12, 2, 1, link="probit"), None)
+    start = spectral(sample_of(data), binary_structure(12, 2, 1, link="probit"))
     turned = start.loadings @ procrustes(start.loadings, loadings)
     np.testing.assert_allclose(turned, loadings, atol=0.1)
     np.testing.assert_allclose(start.intercepts, intercepts, atol=0.1)
+
+
+def test_a_smaller_model_is_a_point_of_a_larger_one_and_reporting_keeps_its_likelihood():
+    types = [("ordinal", 3), "binary", "continuous", ("partial_credit", 3), "count", "binary"]
+    source = random_model(0, types, 1, 2, effects=["factor_effects"])
+    (y, beside), every, rng = random_people(source, 0, 8), tuple(range(6)), np.random.default_rng(0)
+    kinds = [(), (0,), every]
+    simple = ((True, False),) * 3 + ((False, True),) * 3
+
+    def drawn():
+        q, k = int(rng.integers(3)), int(rng.integers(1, 4))
+        varying = Varying(kinds[rng.integers(3)], kinds[rng.integers(3)], (2,) * rng.integers(2))
+        varying = Varying(every, (), varying[2]) if not q else varying if k > 1 else Varying()
+        zero = 0 < q < k and not any(varying)
+        return Structure(
+            source.items,
+            q,
+            k,
+            str(rng.choice(["full", "equal", "zero"][: 1 + bool(q) + zero])),
+            mask=simple if q == 2 and rng.random() < 0.5 else None,
+            varying=varying,
+            covariates=2,
+            factors_on=(0,) * (q > 0 and rng.random() < 0.3),
+            items_on=((1, 1),),
+        )
+
+    def logs(params):
+        params = params._replace(covariate_means=np.zeros(2))
+        return np.log(brute_force(params, y, points=41, **beside))
+
+    models = [
+        s
+        for s in (drawn() for _ in range(150))
+        if s.correlated or s.factors < 2 or not (s.factors_on and s.scaled.any())
+    ]
+    pairs = [(large, small) for large in models for small in models if contains(large, small)]
+    assert len(pairs) > 500
+    for index in rng.choice(len(pairs), 150, replace=False):
+        large, small = pairs[index]
+        params = small.params(rng.uniform(0.2, 0.5, small.size) * rng.choice([-1, 1], small.size))
+        within = embedded(params, large)
+        for model in (within, identified(within, large)):
+            np.testing.assert_allclose(
+                logs(model), logs(params), atol=1e-5, err_msg=f"{large}\n{small}"
+            )

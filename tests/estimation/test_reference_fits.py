@@ -1,45 +1,62 @@
-"""Real data against R's mirt and ltm, and against the best optima known."""
+"""Real data against Mplus, R's mirt, ltm and lavaan, and the best optima known."""
 
 import numpy as np
 import pytest
 
 import fmab_jax as fmab
+from fmab_jax.model.sample import sample_of
 from tests.designs import brute_force
-from tests.fits import reference_data, reference_fit
+from tests.fits import published_fit, quiet_fit, reference_data, reference_fit
+from tests.references import REFERENCES
+
+# Each of these is dear, or differs little from one that `make test` fits.
+SLOW = {
+    "science, partial credit",
+    "lsat, equal loadings",
+    "phq9",
+    "bfi N",
+    "bfi N, groups",
+    "bfi N, intercepts vary",
+    "bfi E and N",
+    "holzinger, groups",
+    "holzinger, variances vary",
+    "holzinger, intercepts too",
+    "two_pl",
+    "gss, q=1, k=3",
+    "fraction, q=1, k=2",
+    "bfi N, loadings too",
+    "countries, groups",
+    "holzinger, loadings too",
+    "gss, q=2, k=1",
+    "gss, q=1, k=1",
+    "verbagg, q=2, k=1",
+    "mobility, q=1, k=1",
+    "fraction, q=1, k=1",
+    "ability, q=1, k=1",
+    "bullying, k=3",
+    "countries, one",
+}
 
 
 @pytest.mark.parametrize(
-    "name, q, k, expected",
-    [
-        ("abortion", 1, 1, -707.087),
-        ("abortion", 1, 2, -704.878),
-        ("lsat", 1, 1, -2466.653),
-        ("wirs", 2, 1, -3341.547),
-        ("mobility", 1, 1, -23138.204),
-        ("mobility", 1, 2, -23115.22),
-        ("fraction", 1, 1, -4640.141),
-        ("fraction", 1, 2, -4618.740),
-        ("ability", 1, 1, -12612.701),
-        ("ability", 2, 1, -12453.27),
-        ("verbagg", 2, 1, -3904.135),
-        ("gss", 1, 1, -106356.36),
-        ("gss", 1, 2, -105654.4),
-        ("gss", 2, 1, -105321.73),
-    ],
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in REFERENCES]
 )
-def test_maximum_log_likelihood(name, q, k, expected):
-    fit, data = reference_fit(name, q, k), reference_data(name)
-    within = 0.1 if name == "gss" else 0.01
+def test_the_published_maximum_is_reached(name):
+    fit, published = published_fit(name), REFERENCES[name]
     assert fit.converged
-    assert fit.log_likelihood == pytest.approx(expected, abs=within)
-    true = data.counts @ np.log(brute_force(fit.params, data.patterns))
-    assert fit.log_likelihood == pytest.approx(true, abs=within)
-    assert fit.quadrature_error <= within
+    assert fit.log_likelihood == pytest.approx(published.log_likelihood, abs=published.within)
+    assert published.parameters in (None, fit.n_parameters)
+    if "quadrature" in published.options or "continuous" in fit.item_types:
+        return  # the user's rule is coarse, and the closed form needs no check of its accuracy
+    assert fit.quadrature_error <= published.within
+    y, counts, covariates, groups = sample_of(fit.data)
+    points = {1: 801, 2: 101 if len(y) > 500 else 201}.get(fit.factors)
+    true = counts @ np.log(brute_force(fit.params, y, fit.link, points, covariates, groups))
+    assert fit.log_likelihood == pytest.approx(true, abs=published.within)
 
 
-def test_eight_points_give_ltms_value_and_a_warning():
+def test_eight_points_draw_a_warning_with_their_error():
     fit = reference_fit("abortion", quadrature=8)
-    assert fit.log_likelihood == pytest.approx(-714.798, abs=0.01)
     data = reference_data("abortion")
     true = data.counts @ np.log(brute_force(fit.params, data.patterns))
     assert fit.quadrature_error == pytest.approx(abs(true - fit.log_likelihood), abs=0.01)
@@ -71,11 +88,7 @@ def test_items_that_really_are_steep_draw_no_warning():
 
 
 def test_two_latent_classes():
-    assert reference_fit("wirs", 1, 2, covariance="zero").log_likelihood == pytest.approx(
-        -3415.671, abs=0.01
-    )
     fit = reference_fit("abortion", 1, 2, covariance="zero")
-    assert fit.log_likelihood == pytest.approx(-715.566, abs=0.01)
     np.testing.assert_allclose(fit.params.weights, [0.387, 0.613], atol=1e-3)
     # The paper's "LC allocation": the second class is those with two or more yes.
     patterns = reference_data("abortion").patterns
@@ -121,3 +134,61 @@ def test_the_prior_hardly_moves_items_that_really_are_steep():
     free, held = reference_fit("gss"), reference_fit("gss", prior=fmab.Prior())
     assert free.params.loadings.max() > 7
     np.testing.assert_allclose(held.params.loadings, free.params.loadings, rtol=0.005)
+
+
+def test_the_estimates_and_scores_of_ratings_are_mirts():
+    fit = published_fit("science, ordinal")
+    np.testing.assert_allclose(fit.params.loadings[:2, 0], [1.0406, 1.2258], atol=2e-3)
+    thresholds = [[-4.8627, -2.6392, 1.4655], [-2.9240, -0.9011, 2.2664]]
+    np.testing.assert_allclose(fit.params.thresholds[:2], thresholds, atol=2e-3)
+    rows = np.array([[1] * 4, [4] * 4, [4, np.nan, 2, np.nan]])
+    scores = np.array(fit.scores(rows, return_std=True))[..., 0]
+    np.testing.assert_allclose(scores, [[-2.749, 1.853, -0.528], [0.629, 0.654, 0.689]], atol=2e-3)
+
+
+def test_the_effects_on_a_factor_are_mirts():
+    fit = published_fit("bfi N, regression")
+    np.testing.assert_allclose(fit.params.factor_effects, [[0.2707, -0.01244]], rtol=2e-3)
+
+
+def test_the_effects_on_membership_and_on_an_item_are_mpluss():
+    fit = published_fit("attitudes")
+    first, last = (np.abs(fit.shares - share).argmin() for share in (0.252, 0.192))
+    np.testing.assert_allclose(np.sort(fit.shares), [0.192, 0.250, 0.252, 0.306], atol=1e-3)
+    effects = fit.params.membership_effects
+    np.testing.assert_allclose(effects[first] - effects[last], [-0.562, 0.395, 0.056], atol=2e-3)
+    assert published_fit("school_safety").params.item_effects[5] == pytest.approx(-0.084, abs=1e-3)
+
+
+def test_a_probability_of_zero_is_named_and_the_prior_keeps_it_inside():
+    fit = published_fit("bullying, k=4")
+    assert any("probability of 0: report_" in message for message in fit.warnings)
+    held = fmab.fit(fit.data, factors=0, components=4)
+    assert not any("probability of 0" in message for message in held.warnings)
+    assert np.abs(held.params.intercepts).max() < 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_the_mode_that_like_starts_all_miss_is_found_as_select_finds_it(seed):
+    data = reference_data("gss")
+    fit = quiet_fit(data, components=3, seed=seed)
+    assert fit.log_likelihood == pytest.approx(-105597.5, abs=0.1)
+    if not seed:
+        chosen = fmab.select(data, factors=1, components=[2, 3]).fits[1, 3]
+        np.testing.assert_allclose(chosen.params.weights, fit.params.weights, atol=0.005)
+
+
+@pytest.mark.slow
+def test_thresholds_of_empty_categories_stop_before_rounding_error_can_pay():
+    # Unchecked, one of this seed's starts ran to 1e16 and claimed a log-likelihood 286 too high.
+    fit = quiet_fit(published_fit("election").data, factors=0, components=4, prior=None, seed=9)
+    assert fit.log_likelihood == pytest.approx(-9979.578, abs=0.01)
+    assert np.abs(fit.params.thresholds).max() < 1000
+
+
+def test_starts_that_collapse_onto_ties_give_way_to_the_optimum_that_stepmix_finds():
+    options = {"factors": 0, "components": 3, "varying": "residual_variances", "prior": None}
+    fit = quiet_fit(published_fit("pisa").data, **options)
+    assert fit.log_likelihood == pytest.approx(-1877.965, abs=0.01)
+    assert any("In some starts a residual variance has collapsed" in text for text in fit.warnings)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax.estimation.objective import Objective
+from fmab_jax.model.directions import rescalings
 from fmab_jax.progress import Tick, no_tick
 
 # (vectors, owners) -> a positive definite guess at minus the Hessian in each lane
@@ -152,7 +153,7 @@ class _Lanes:
         both = free[:, :, None] & free[:, None, :]
         matrices = self.curvature(self.x[lanes], self.owners[lanes])
         # The objective is flat along curves, and BFGS would stride along their old tangents.
-        idle = self.objective.structure.rescalings(self.x[lanes])
+        idle = rescalings(self.objective.structure, self.x[lanes])
         largest = np.diagonal(matrices, axis1=1, axis2=2).max(1)
         matrices = matrices + largest[:, None, None] * (idle.mT @ idle)
         usable = both & np.isfinite(matrices).all((1, 2), keepdims=True)

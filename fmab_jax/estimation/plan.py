@@ -1,0 +1,114 @@
+"""`Plan`: a checked request for a fit, and its bridge between models and vectors."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fmab_jax.estimation.objective import Objective
+from fmab_jax.integration.accuracy import Ladder
+from fmab_jax.integration.quadrature import Rule, select_rule
+from fmab_jax.integration.route import Route, must_move
+from fmab_jax.integration.schemes import first_sizes, rule_in
+from fmab_jax.model.directions import anchors_for, movable
+from fmab_jax.model.forms import identified, standardized, triangular
+from fmab_jax.model.params import Params
+from fmab_jax.model.prior import Prior, penalty_of
+from fmab_jax.model.sample import Sample
+from fmab_jax.model.structure import Structure
+from fmab_jax.model.units import Units
+
+
+class Plan(NamedTuple):
+    """Models and samples go in and out in the user's `units`; vectors are in standard ones."""
+
+    structure: Structure
+    factor_names: tuple[str, ...]
+    units: Units
+    prior: Prior | None
+    points: int | None  # Gauss-Hermite points per factor; None lets the fit choose
+    method: str
+    precision: str
+    starts: int
+    seed: int
+    moving: bool = False  # whether factor effects move the nodes, and do not merely reweight them
+    scheme: str = "shared"  # how our rules place their nodes; see `integration.schemes`
+
+    @property
+    def finalists(self) -> int:
+        """How many starts are run to the end."""
+        if self.scheme != "shared":  # each is dear
+            return min(self.starts, max(2, self.starts // 6))
+        least = min(self.starts // 3, 16) if any(self.structure.varying) else 0
+        return min(self.starts, max(8, least, self.starts // 10))
+
+    @property
+    def rearranges(self) -> bool:
+        """Whether split-and-merge moves follow. Two components with shared items need none."""
+        room = self.structure.components > 2 or any(self.structure.varying)
+        return room and self.structure.latent_groups and self.starts >= 8
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the rule is ours to choose."""
+        return self.points is None and self.structure.needs_nodes
+
+    @property
+    def route(self) -> Route:
+        """How the items enter the likelihood."""
+        model = self.structure
+        effects, direct = bool(model.factors_on), tuple(sorted({j for j, _ in model.items_on}))
+        needed = must_move(model.items, spread=model.n_roots > 0, factor_effects=effects)
+        return Route(model.items, model.link, True, direct, needed or (self.moving and effects))
+
+    def rule(self, size: int) -> Rule:
+        """The rule that the user fixed, or else ours of `size` nodes."""
+        if self.scheme != "shared":
+            return rule_in(self.scheme, self.structure, size)
+        size = size if self.structure.needs_nodes else 1
+        return select_rule(self.structure.factors, self.points, size)
+
+    def sizes(self) -> tuple[int, int]:
+        """Nodes enough to tell good starts from bad, and the fewest that a fit ends on."""
+        return first_sizes(self.scheme, self.structure.factors)
+
+    def objective(self, samples: Sequence[Sample], rule: Rule, lanes: int = 1) -> Objective:
+        """The log-posterior on `samples`, for about `lanes` lanes at a time."""
+        return Objective(
+            self.structure,
+            self.units.standard_samples(samples),
+            rule,
+            self.route,
+            penalty_of(self.prior),
+            lanes=lanes,
+            precision=self.precision,
+        )
+
+    def ladder(self, params: Params, sample: Sample) -> Ladder:
+        """The log-likelihood of `params` on our rules of every size."""
+        link, rules = self.structure.link, partial(rule_in, self.scheme, self.structure)
+        return Ladder(params, sample, link, self.precision, moving=self.moving, rules=rules)
+
+    def lanes(self, models: Sequence[Params]) -> tuple[np.ndarray, np.ndarray]:
+        """Models as vectors (lanes, d), and the entries of each that may move.
+
+        Zeros on a few loadings fix an exploratory model's rotation. A rule that the user fixed
+        gives slightly different values in different rotations, so it gets the reported one.
+        """
+        structure, vectors, free = self.structure, [], []
+        for model in models:
+            params, anchors = standardized(self.units.standard(model), structure), None
+            if structure.factors > 1 and not structure.correlated and not self.points:
+                anchors = anchors_for(params.loadings, structure)
+            vectors.append(structure.pack(triangular(params, structure, anchors)))
+            free.append(movable(structure, anchors))
+        return np.array(vectors), np.array(free)
+
+    def params(self, vector: np.ndarray) -> Params:
+        """The model that a vector stands for, in the coordinates that the vector has."""
+        return self.units.restored(self.structure.params(vector))
+
+    def reported(self, vector: np.ndarray) -> Params:
+        """The same model in the form in which it is reported."""
+        return self.units.restored(identified(self.structure.params(vector), self.structure))

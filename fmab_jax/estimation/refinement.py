@@ -1,0 +1,265 @@
+"""The last two stages of a fit: refine the nodes until the integral can be trusted, and report.
+
+Everything here is in standard units.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmab_jax.errors import ModelError
+from fmab_jax.estimation.acceleration import ITERATIONS
+from fmab_jax.estimation.bfgs import (
+    GRADIENT_TOLERANCE,
+    RANKING_TOLERANCE,
+    Climb,
+    Curvature,
+    Status,
+    maximise,
+)
+from fmab_jax.estimation.nodes import (
+    CHECKING_BUDGET,
+    WORKING_BUDGET,
+    allowed_error,
+    half_promise,
+    largest_rule,
+    may_centre,
+    must_centre,
+    must_move,
+)
+from fmab_jax.estimation.objective import FIRST, Objective
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.search import Candidates
+from fmab_jax.integration import accuracy
+from fmab_jax.integration.schemes import scoring_size
+from fmab_jax.model.params import Params
+from fmab_jax.model.prior import log_prior, penalty_of
+from fmab_jax.model.sample import Sample
+from fmab_jax.model.structure import Structure
+from fmab_jax.progress import Tick, no_tick
+
+_EVALUATIONS = 500
+
+
+class Solution(NamedTuple):
+    """The best model of one sample, and how it was reached."""
+
+    structure: Structure
+    params: Params
+    log_likelihood: float
+    quadrature_error: float
+    working_error: float  # of the rule that the optimiser used
+    nodes: int  # per component, in that rule
+    scoring_nodes: int  # per component, in the rule that the check found accurate
+    moving: bool  # as in `Plan`, like the next
+    scheme: str
+    status: Status
+    gradient: float
+    finished: np.ndarray  # the finalists' log-likelihoods, best first
+    at_best: int
+    set_aside: bool = False  # whether some start shrank onto tied answers
+
+    def settled(self, plan: Plan) -> Plan:
+        """`plan`, with the kind of nodes that the fit ended on."""
+        return plan._replace(moving=self.moving, scheme=self.scheme)
+
+
+class Ground(NamedTuple):
+    """What one sample's finalists climb on."""
+
+    plan: Plan
+    sample: Sample
+    curvature: Curvature
+    ready: Objective | None  # the search's, if it is on the whole sample
+    tick: Tick
+
+    def on(self, **nodes: Any) -> "Ground":
+        """The same, on another kind of nodes."""
+        return self._replace(plan=self.plan._replace(**nodes))
+
+
+class Check(NamedTuple):
+    """The verdict on the rule that was optimised."""
+
+    ladder: accuracy.Ladder  # of the model as it is reported
+    value: float
+    error: float
+
+
+class Refined(NamedTuple):
+    """The finalists on the last rule, of `size` nodes."""
+
+    ground: Ground
+    climb: Climb
+    copies: np.ndarray  # how many finalists each lane stands for
+    best: int
+    size: int
+    check: Check
+
+
+def refine(ground: Ground, finalists: Candidates) -> Refined:
+    """Take the finalists up the ladder of rules, dropping those that fall behind."""
+    _require_finite(finalists.climb.values)
+    climb, _, free = finalists.at(np.flatnonzero(np.isfinite(finalists.climb.values)))
+    copies, structure, sample = np.ones(len(free), int), ground.plan.structure, ground.sample
+    lanes = _distinct(climb.values, np.arange(len(free)), copies)
+    climb = climb._replace(values=np.full(len(free), -np.inf))  # none is on our rule yet
+    if not climb.inverses.size:
+        climb = climb._replace(inverses=np.zeros((len(free), *2 * climb.vectors.shape[1:])))
+    if must_centre(ground.plan, sample, ground.plan.params(climb.vectors[lanes[0]])):
+        ground = ground.on(scheme="centred")
+        lanes = lanes[: ground.plan.finalists]
+    size = usual = ground.plan.sizes()[1] if structure.needs_nodes else 1
+    while True:
+        moved = _climb(ground, size, climb.at(lanes), free[lanes])
+        _require_finite(moved.values)
+        climb.put(lanes, moved)
+        best = lanes[moved.values.argmax()]
+        check, largest = (
+            _check(ground, climb.vectors[best], size),
+            largest_rule(ground.plan, sample, WORKING_BUDGET),
+        )
+        enough = check.error <= allowed_error(ground.plan, check.value)
+        last = size >= min(largest, 2**15)
+        if must_move(
+            ground.plan, sample, check.ladder.params, not enough and (last or size >= 8 * usual)
+        ):
+            ground, size, margin = ground.on(moving=True), usual, np.inf
+        elif enough or last or not ground.plan.adaptive:
+            return Refined(ground, climb, copies, best, size, check)
+        else:
+            size, margin = (
+                _next_size(ground.plan, check.ladder, size, largest),
+                0.3 + 3 * check.error,
+            )
+        rivals = np.flatnonzero((climb.values > climb.values[best] - margin) & (copies > 0))
+        lanes = _distinct(climb.values, rivals, copies)
+
+
+def report(refined: Refined) -> Solution:
+    """The winner, with its log-likelihood to the promised accuracy."""
+    ground, climb, copies, best, size, check = refined
+    plan, structure, sample = ground.plan, ground.plan.structure, ground.sample
+    largest = largest_rule(plan, sample, CHECKING_BUDGET)
+    final = accuracy.Integral(size, check.value, check.error)
+    reach = check.error * size / largest  # the least error that shared nodes could come down to
+    if may_centre(plan) and reach > half_promise(check.value):
+        centred = plan._replace(scheme="centred")
+        ladder, most = (
+            centred.ladder(check.ladder.params, sample),
+            largest_rule(centred, sample, CHECKING_BUDGET),
+        )
+        final = ladder.refine(2 * centred.sizes()[1], most, half_promise)._replace(size=largest)
+    elif plan.adaptive and check.error > half_promise(check.value) and size < largest:
+        final = check.ladder.refine(2 * size, largest, half_promise)
+    elif not plan.adaptive and size > 1:  # the value is the user's rule's; its error is ours
+        true = check.ladder.refine(size, largest, half_promise)
+        final = final._replace(error=abs(check.value - true.log_likelihood) + true.error)
+    value, penalty = final.log_likelihood, penalty_of(plan.prior)
+
+    finished = climb.values - [
+        log_prior(structure.unpack(v), penalty, structure) for v in climb.vectors
+    ]
+    order = np.argsort(-climb.values, kind="stable")[: np.isfinite(climb.values).sum()]
+    tied = climb.values >= climb.values[best] - 2 * accuracy.tolerance(value) - check.error
+    return Solution(
+        structure=structure,
+        params=check.ladder.params,
+        log_likelihood=value,
+        quadrature_error=final.error,
+        working_error=check.error,
+        nodes=len(plan.rule(size).nodes),
+        scoring_nodes=1 if size == 1 else scoring_size(plan.scheme, 2 * final.size),
+        moving=plan.moving,
+        scheme=plan.scheme,
+        status=Status(climb.status[best]),
+        gradient=float(climb.gradients[best]),
+        finished=np.repeat((finished + (value - finished[best]))[order], copies[order]),
+        at_best=int(copies[tied].sum()),
+    )
+
+
+def _check(ground: Ground, vector: np.ndarray, size: int) -> Check:
+    """Compare the optimised rule with one twice its size, on the model as it is reported."""
+    plan = ground.plan
+    ladder = plan.ladder(plan.reported(vector), ground.sample)
+    if not plan.adaptive:
+        return Check(ladder, float(ladder.terms_on(plan.rule(size)).sum()), 0.0)
+    # Reporting rotates the factors, and so the nodes, unless there is only one.
+    coarse = (
+        ladder if plan.structure.factors == 1 else plan.ladder(plan.params(vector), ground.sample)
+    )
+    fine = ladder.terms(2 * size)
+    return Check(ladder, float(fine.sum()), accuracy.discrepancy(coarse.terms(size), fine))
+
+
+def _next_size(plan: Plan, ladder: accuracy.Ladder, size: int, largest: int) -> int:
+    """The rule to optimise on next.
+
+    Coarse nodes can lure a model to steep loadings, so it gets at most two doublings at a time.
+    """
+    if 4 * size > min(largest, 2**15):
+        return 2 * size
+    doubled = ladder.refine(2 * size, 2 * size, 0.0)
+    return size * (2 if doubled.error <= allowed_error(plan, doubled.log_likelihood) else 4)
+
+
+def _climb(ground: Ground, size: int, start: Climb, free: np.ndarray) -> Climb:
+    """Climb far enough to rank the lanes, and then take the leader to the very top."""
+    rule, objective = ground.plan.rule(size), ground.ready
+    if objective is None or objective.rule is not rule or ground.plan.moving:
+        objective = ground.plan.objective([ground.sample], rule)
+
+    def run(
+        start: Climb,
+        free: np.ndarray,
+        tolerance: float,
+        tick: Tick,
+        evaluations: int = _EVALUATIONS,
+    ) -> Climb:
+        return maximise(
+            objective,
+            ground.curvature,
+            start.vectors,
+            np.zeros(len(free), int),
+            free,
+            evaluations=evaluations,
+            tolerance=tolerance,
+            inverses=start.inverses,
+            keep=True,
+            tick=tick,
+        )
+
+    if ground.plan.method == "gem":
+        vectors = objective.gem(
+            start.vectors, FIRST.repeat(len(free)), free, ITERATIONS, accelerated=True
+        )
+        arrived = start._replace(vectors=vectors, inverses=0 * start.inverses)
+        return run(arrived, free, RANKING_TOLERANCE, ground.tick, evaluations=0)
+    if len(free) == 1:
+        return run(start, free, GRADIENT_TOLERANCE, ground.tick)
+    climb = run(start, free, RANKING_TOLERANCE, ground.tick)
+    leader = np.array([climb.values.argmax()])
+    climb.put(leader, run(climb.at(leader), free[leader], GRADIENT_TOLERANCE, no_tick))
+    return climb
+
+
+def _require_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).any():
+        raise ModelError(
+            "No start gave a finite likelihood. Check the weights, or try a smaller model."
+        )
+
+
+def _distinct(values: np.ndarray, lanes: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """One of `lanes` for each value, best first; it takes over the `copies` of the others.
+
+    Starts that have met would go the rest of the way together.
+    """
+    lanes = lanes[np.argsort(-values[lanes], kind="stable")]
+    close = 2e-3 + 3e-7 * abs(values[lanes[0]])
+    first = np.flatnonzero(np.diff(values[lanes], prepend=np.inf) < -close)
+    merged = np.add.reduceat(copies[lanes], first)
+    copies[lanes] = 0
+    copies[lanes[first]] = merged
+    return lanes[first]

@@ -1,0 +1,139 @@
+"""A fit from top to bottom: propose, screen, climb, rearrange, refine, report."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fmab_jax.estimation.bfgs import Curvature, unclimbed
+from fmab_jax.estimation.nesting import contains, embedded, simpler
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.refinement import Ground, Solution, refine, report
+from fmab_jax.estimation.search import (
+    Candidates,
+    Search,
+    climb,
+    propose,
+    rearrange,
+    score_curvature,
+    screen,
+    sound,
+)
+from fmab_jax.model.forms import identified
+from fmab_jax.model.params import Params
+from fmab_jax.model.sample import Sample
+from fmab_jax.model.structure import Structure
+from fmab_jax.model.units import Units
+from fmab_jax.progress import Tick, no_tick
+
+
+class Fitted(NamedTuple):
+    """What a larger model needs to know of a smaller one. A `Solution` serves as well."""
+
+    structure: Structure
+    params: Params
+    log_likelihood: float
+    quadrature_error: float
+
+
+Smaller = Sequence[Sequence[Fitted | Solution]]  # for each sample
+
+
+def solve(
+    plan: Plan, samples: Sequence[Sample], smaller: Smaller | None = None, tick: Tick = no_tick
+) -> list[Solution]:
+    """Fit every sample, also starting from its `smaller` models.
+
+    Under maximum likelihood, no solution ends below a smaller model that it contains.
+    """
+    units, smaller = plan.units, smaller or [()] * len(samples)
+    gains = [units.log_stretch(sample) for sample in samples]
+    standard = [
+        [
+            Fitted(
+                m.structure, units.standard(m.params), m.log_likelihood + gain, m.quadrature_error
+            )
+            for m in own
+        ]
+        for own, gain in zip(smaller, gains, strict=True)
+    ]
+    solutions = _solve(
+        plan._replace(units=Units(), scheme="shared"),
+        units.standard_samples(samples),
+        standard,
+        tick,
+    )
+    return [
+        solution._replace(
+            params=units.restored(solution.params),
+            log_likelihood=solution.log_likelihood - gain,
+            finished=solution.finished - gain,
+        )
+        for solution, gain in zip(solutions, gains, strict=True)
+    ]
+
+
+def steps(plan: Plan) -> int:
+    """About how many steps `solve` ticks for one sample."""
+    parent = simpler(plan.structure)
+    before = 0 if parent is None else steps(plan._replace(structure=parent))
+    return before + plan.starts * (plan.starts > plan.finalists) + 2 * plan.finalists
+
+
+def _solve(plan: Plan, samples: Sequence[Sample], smaller: Smaller, tick: Tick) -> list[Solution]:
+    search = Search(plan, samples, tick)
+    smaller = _with_parent(plan, samples, smaller, tick)
+    candidates = propose(search, [[model.params for model in own] for own in smaller])
+    candidates = screen(search, candidates, search.plan.finalists)
+    candidates = climb(search, candidates)
+    candidates = rearrange(search, candidates)
+
+    curvature = score_curvature(search.guide, np.array([s.counts.sum() for s in samples]))
+    ready = search.objective if search.final and len(samples) == 1 else None
+    solutions = []
+    for index, (sample, nested) in enumerate(zip(samples, smaller, strict=True)):
+        ground = Ground(search.plan, sample, partial(_of_sample, curvature, index), ready, tick)
+        finalists = sound(search, candidates.at(np.flatnonzero(candidates.owners == index)))
+        solution = report(refine(ground, finalists))
+        for model in nested if plan.prior is None else ():
+            if model.log_likelihood > solution.log_likelihood and contains(
+                plan.structure, model.structure
+            ):
+                solution = _no_worse_than(ground, model)
+        solutions.append(solution._replace(set_aside=bool(search.set_aside[index])))
+    return solutions
+
+
+def _with_parent(plan: Plan, samples: Sequence[Sample], smaller: Smaller, tick: Tick) -> Smaller:
+    """`smaller`, with the fit in which fewer parameters vary, unless it is there already."""
+    parent = simpler(plan.structure)
+    if parent is None or any(model.structure == parent for model in smaller[0]):
+        return smaller
+    within = [[model for model in own if contains(parent, model.structure)] for own in smaller]
+    fits = _solve(plan._replace(structure=parent), samples, within, tick)
+    return [[*own, fit] for own, fit in zip(smaller, fits, strict=True)]
+
+
+def _of_sample(
+    curvature: Curvature, index: int, vectors: np.ndarray, owners: np.ndarray
+) -> np.ndarray:
+    return curvature(vectors, owners + index)
+
+
+def _no_worse_than(ground: Ground, model: Fitted | Solution) -> Solution:
+    """The climb from a smaller `model` itself, which is a point of this one.
+
+    If that gains nothing, the answer is the smaller model, with its own log-likelihood.
+    """
+    params = identified(embedded(model.params, ground.plan.structure), ground.plan.structure)
+    vectors, free = ground.plan.lanes([params])
+    solution = report(refine(ground, Candidates(unclimbed(vectors), np.zeros(1, int), free)))
+    if solution.log_likelihood >= model.log_likelihood:
+        return solution
+    return solution._replace(
+        params=params,
+        log_likelihood=model.log_likelihood,
+        quadrature_error=max(model.quadrature_error, solution.quadrature_error),
+        finished=np.array([model.log_likelihood]),
+    )

@@ -1,0 +1,1 @@
+"""`Fit`, its summary and its file."""

@@ -1,0 +1,233 @@
+"""The list of a fit's estimates, from which its frame and its tables are made."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmab_jax.model.forms import moments, weighted_loadings
+from fmab_jax.model.items import Binary
+from fmab_jax.model.params import AXES, EFFECTS, OWN_FIELDS, Params
+from fmab_jax.model.structure import Structure
+from fmab_jax.results.record import Record, structure_of
+from fmab_jax.results.spread import (
+    CORRELATION,
+    PROBABILITY,
+    Spread,
+    bounds_of,
+    spread_of,
+    symmetric_where_possible,
+    unknown_spread,
+    variation_of,
+)
+
+Estimate = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    """One kind of estimate."""
+
+    title: str
+    axes: tuple[str, ...]
+    field: str | None = None  # of `Params`; None if it is derived from them
+
+
+KINDS = {
+    "intercept": Kind("Intercepts", AXES["intercepts"], "intercepts"),
+    "loading": Kind("Loadings", AXES["loadings"], "loadings"),
+    "threshold": Kind("Thresholds", AXES["thresholds"], "thresholds"),
+    "residual_variance": Kind("Residual variances", ("row",), "residual_variances"),
+    "share": Kind("Shares", ("component",)),
+    "weight": Kind("Weights", AXES["weights"], "weights"),
+    "mean": Kind("Means", AXES["means"], "means"),
+    "covariance": Kind("Covariances", ("component", "factor", "other_factor"), "covariances"),
+    "weighted_loading": Kind("Weighted loadings (Λμ)", ("row", "component")),
+    "correlation": Kind("Factor correlations", ("factor", "other_factor")),
+    "membership_effect": Kind("Effects on membership", AXES[EFFECTS[0]], EFFECTS[0]),
+    "odds_ratio": Kind("Odds ratios of membership", AXES[EFFECTS[0]]),
+    "factor_effect": Kind("Effects on the factors", AXES[EFFECTS[1]], EFFECTS[1]),
+    "item_effect": Kind("Direct effects on items", AXES[EFFECTS[2]], EFFECTS[2]),
+}
+_KEYS = ("item", "category", "component", "factor", "other_factor", "covariate")
+_ONLY_IF_USED = ("category", "covariate")
+
+
+def is_papers_model(fit: Record) -> bool:
+    """Whether this is the yes/no model of the paper, on data without a design.
+
+    Its tables follow the paper: they list fixed values too, and a normal interval is symmetric
+    wherever that keeps it in range.
+    """
+    model = structure_of(fit)
+    items = (Binary(),) * len(model.items)
+    papers = Structure(
+        items, model.factors, model.components, model.covariance, model.link, model.mask
+    )
+    return (
+        model == papers
+        and model.factors > 0
+        and not model.bifactor
+        and not (fit.survey and fit.survey.design)
+    )
+
+
+def estimates(fit: Record, uncertainty: Any = None) -> list[Estimate]:
+    """One record an estimate: what it is, its value and, given `uncertainty`, its 95 % interval.
+
+    An item parameter that the components share is listed once, with no component.
+    """
+    records, listed, rows = [], _listed(fit), _rows(fit)
+    names = {
+        "component": fit.component_labels,
+        "factor": fit.factor_names,
+        "other_factor": fit.factor_names,
+        "covariate": fit.covariate_names,
+    }
+    for name, columns in _values(fit, uncertainty, listed):
+        axes, shared = KINDS[name].axes, np.zeros(len(rows), bool)
+        if columns["estimate"].ndim > len(axes):
+            columns = {key: np.moveaxis(x, 0, -1) for key, x in columns.items()}
+            axes, shared = (*axes, "component"), _shared(fit, name)
+        mask = np.asarray(listed[name])
+        mask = mask[..., None] if axes != KINDS[name].axes else mask
+        for index in map(tuple, np.argwhere(np.broadcast_to(mask, columns["estimate"].shape))):
+            at, record = dict(zip(axes, index, strict=True)), dict.fromkeys(_KEYS)
+            if "row" in at:
+                if shared[at["row"]] and at.pop("component"):
+                    continue
+                record["item"], record["category"], labels = rows[at.pop("row")]
+                if "threshold" in at:
+                    record["category"] = labels[at.pop("threshold") + 1]
+            record |= {axis: names[axis][i] for axis, i in at.items()}
+            records.append(
+                {"parameter": name, **record, **{k: x[index] for k, x in columns.items()}}
+            )
+    unused = [key for key in _ONLY_IF_USED if all(record[key] is None for record in records)]
+    return [{key: x for key, x in record.items() if key not in unused} for record in records]
+
+
+def label(record: Estimate, without: tuple[str, ...] = ()) -> str:
+    """What an estimate belongs to, such as "abrape, F1". Known groups go by their labels."""
+    parts = {key: record.get(key) for key in _KEYS if key not in without}
+    if (category := parts.pop("category", None)) is not None:
+        parts["item"] = f"{parts['item']}: {category}"
+    if (component := parts.get("component")) is not None:
+        parts["component"] = component_name(component)
+    return ", ".join(part for part in parts.values() if part is not None)
+
+
+def component_name(component: int | str) -> str:
+    """A name such as "component 0", or a known group's label."""
+    return component if isinstance(component, str) else f"component {component}"
+
+
+def correlations(params: Params) -> np.ndarray:
+    """The factors' correlations over the whole mixture, (q, q)."""
+    covariance = moments(params)[1]
+    deviations = np.sqrt(np.diag(covariance))
+    return covariance / np.maximum(np.outer(deviations, deviations), 1e-300)
+
+
+def may_correlate(fit: Record) -> bool:
+    """Whether the factors' correlations are estimates."""
+    oblique = fit.rotation is not None and fit.rotation.oblique
+    confirmatory = fit.free_loadings is not None and not structure_of(fit).bifactor
+    return fit.factors > 1 and (confirmatory or oblique)
+
+
+def _listed(fit: Record) -> dict[str, Any]:
+    """For each kind that the model has, the entries that it does not fix."""
+    model, params = structure_of(fit), fit.params
+    lower = np.tri(fit.factors, dtype=bool)
+    if is_papers_model(fit):
+        whole = ("intercept", "loading", "weight", "mean", "weighted_loading")
+        return dict.fromkeys(whole, True) | {"covariance": lower}
+
+    def anywhere(flags: np.ndarray, field: str) -> Any:
+        return flags.any(0) if params._varies(field) else flags
+
+    mixture, diagonal = fit.components > 1, np.eye(fit.factors, dtype=bool)
+    lower = diagonal if model.bifactor else lower
+    free = lower & ~np.diag(model.scaled) & (may_correlate(fit) or not model.scaled.all())
+    listed = {
+        "intercept": np.array([i.field != "thresholds" for i in model.items])[model.row_items],
+        "loading": anywhere(params.loadings != 0, "loadings"),
+        "share": mixture and params.membership_effects is not None,
+        "weight": mixture,
+        "mean": mixture & ~model.centred,
+        "covariance": free & (mixture and model.n_roots > 0),
+        "weighted_loading": mixture & (model.pattern & ~model.centred).any(1, keepdims=True),
+        "correlation": lower & ~diagonal & may_correlate(fit),
+    }
+    for name, (_, _, field) in KINDS.items():
+        if field in OWN_FIELDS and (values := getattr(params, field)) is not None:
+            listed[name] = anywhere(~np.isnan(values), field)
+        elif field in EFFECTS and (slots := getattr(model.slots, field)) is not None:
+            listed[name] = slots >= 0
+    listed["odds_ratio"] = listed.get("membership_effect", False)
+    return {name: mask for name, mask in listed.items() if np.any(mask)}
+
+
+def _values(
+    fit: Record, uncertainty: Any, listed: dict[str, Any]
+) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+    """Each listed kind's estimates and, given `uncertainty`, their spread."""
+    params, papers = fit.params, is_papers_model(fit)
+    variation = None if uncertainty is None else variation_of(fit, uncertainty)
+    if papers and isinstance(uncertainty, Params):
+        variation = None
+
+    def spread(name: str, field: str | None, estimate: np.ndarray) -> Spread:
+        if variation is None and field:
+            errors = np.asarray(getattr(uncertainty, field), float)
+            return symmetric_where_possible(estimate, errors, bounds_of(field, params))
+        if variation is None:
+            return unknown_spread(estimate)
+        if field:
+            return variation.spread(
+                estimate, getattr(variation.models, field), bounds_of(field, params)
+            )
+        if name == "correlation":
+            return spread_of(fit, uncertainty, correlations, CORRELATION)
+        if name == "share" and variation.shares is not None:
+            return variation.spread(estimate, variation.shares, PROBABILITY)
+        return variation.spread(estimate, weighted_loadings(variation.models))
+
+    derived = {
+        "share": fit.shares,
+        "weighted_loading": fit.weighted_loadings,
+        "correlation": correlations(params),
+    }
+    for name, (_, _, field) in KINDS.items():
+        if name in listed and name != "odds_ratio":
+            columns = {"estimate": getattr(params, field) if field else derived[name]}
+            if uncertainty is not None:
+                columns |= spread(name, field, columns["estimate"])._asdict()
+            yield name, columns
+            if name == "membership_effect":
+                yield "odds_ratio", _exponentiated(columns)
+
+
+def _exponentiated(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratios = {key: np.exp(x) for key, x in columns.items()}
+        if "standard_error" in columns:
+            ratios["standard_error"] = ratios["estimate"] * columns["standard_error"]
+    return ratios
+
+
+def _rows(fit: Record) -> list[tuple[str, str | None, tuple[str, ...]]]:
+    """Each row's item, its category if the item has several rows, and all the item's categories."""
+    return [
+        (name, category, coded.labels)
+        for name, item, coded in zip(
+            fit.item_names, fit.params.items, fit.coding.items, strict=True
+        )
+        for category in (coded.labels[1:] if item.predictors > 1 else (None,))
+    ]
+
+
+def _shared(fit: Record, name: str) -> np.ndarray:
+    """The rows whose parameters of one kind are the same in every component."""
+    field = KINDS[name].field or ""
+    return ~structure_of(fit).varies("intercepts" if field == "thresholds" else field)

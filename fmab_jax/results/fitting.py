@@ -1,0 +1,162 @@
+"""`fit`: check the request at the door, solve, and say what is doubtful."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fmab_jax.data import Data
+from fmab_jax.data.answers.skips import SKIP_NOTES
+from fmab_jax.errors import warn
+from fmab_jax.estimation.bfgs import Status
+from fmab_jax.estimation.diagnosis import doubts
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.planning import make_plan, table_for
+from fmab_jax.estimation.refinement import Solution
+from fmab_jax.estimation.request import options_of
+from fmab_jax.estimation.sandwich import scaling_correction
+from fmab_jax.estimation.solve import Fitted, solve, steps
+from fmab_jax.model.prior import DEFAULT_PRIOR, Prior
+from fmab_jax.model.sample import sample_of
+from fmab_jax.progress import Tick, no_tick, progress_bar
+from fmab_jax.results.record import Computation, Starts, Survey, mean_shares, structure_of
+from fmab_jax.results.result import Fit
+
+
+def fit(
+    data: Any,
+    *,
+    factors: Any = 1,
+    components: int = 1,
+    covariance: str = "full",
+    link: str = "logit",
+    free_loadings: Any = None,
+    varying: Any = None,
+    equal_loadings: bool = False,
+    known_groups: str | None = None,
+    membership_on: Any = None,
+    factors_on: Any = None,
+    items_on: Any = None,
+    prior: Prior | None = DEFAULT_PRIOR,
+    weights: Any = None,
+    starts: int | None = None,
+    seed: int = 0,
+    quadrature: int | str = "auto",
+    method: str = "auto",
+    precision: str = "auto",
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a factor mixture model to a table of answers.
+
+    Args:
+        data: an array, a pandas or Polars frame, a path, or what `read` returns.
+        factors: q, the number of traits, or a dict from each trait's name to its items. With 0,
+            this is latent class or latent profile analysis.
+        components: k, the number of groups. With 1, this is the latent trait model.
+        covariance: "full", "equal" (one matrix for all components) or "zero" (each is a point).
+        link: "logit" or "probit".
+        free_loadings: an items × factors mask; loadings are zero where it is, and the factors
+            may correlate.
+        varying: the item parameters that differ by component: any of "intercepts" (which covers
+            thresholds), "loadings" and "residual_variances", or a dict from those to some items.
+        equal_loadings: give all items of a factor one loading, as in the Rasch model.
+        known_groups: a column whose values are the components. A blank is unknown.
+        membership_on: the covariates that predict a person's component.
+        factors_on: the covariates that shift the factors.
+        items_on: a dict from an item to the covariates that act on it directly.
+        prior: a weak `Prior` that keeps estimates finite, or None for maximum likelihood.
+        weights: a column name or an array of counts or survey weights, as in `read`.
+        starts: how many starts to try. The default is 24, or 48 where item parameters vary, or 4
+            with one component or known groups.
+        seed: one seed gives one result, whatever the order of the rows.
+        quadrature: "auto" refines the nodes until the integral is accurate; a number fixes the
+            Gauss-Hermite points per factor.
+        method: "auto" follows GEM with a quasi-Newton finish; "gem" is the paper's GEM alone.
+        precision: "double", "single", or "auto" for double wherever the device has it.
+        progress: whether to show a bar; by default, for long work in a terminal or notebook.
+    """
+    effects = {"membership_on": membership_on, "factors_on": factors_on, "items_on": items_on}
+    table = table_for(data, weights=weights, factors=factors, known_groups=known_groups, **effects)
+    plan = make_plan(
+        table,
+        factors=factors,
+        components=components,
+        covariance=covariance,
+        link=link,
+        free_loadings=free_loadings,
+        varying=varying,
+        equal_loadings=equal_loadings,
+        **effects,
+        prior=prior,
+        starts=starts,
+        seed=seed,
+        quadrature=quadrature,
+        method=method,
+        precision=precision,
+    )
+    with progress_bar("Fitting", steps(plan), progress) as tick:
+        (result,) = fit_all(plan, [table], tick=tick)
+    for message in result.warnings:
+        if message not in table.notes:  # which were issued when the data were prepared
+            warn(message)
+    return result
+
+
+def fit_all(
+    plan: Plan,
+    tables: Sequence[Data],
+    smaller: Sequence[Sequence[Fit]] | None = None,
+    tick: Tick = no_tick,
+) -> list[Fit]:
+    """Fit one model to several samples at once, also starting from each one's `smaller` fits."""
+    nested = [
+        [Fitted(structure_of(f), f.params, f.log_likelihood, f.quadrature_error) for f in own]
+        for own in smaller or ()
+    ]
+    solutions = solve(plan, [sample_of(table) for table in tables], nested, tick)
+    return [make_fit(plan, *pair) for pair in zip(tables, solutions, strict=True)]
+
+
+def make_fit(plan: Plan, table: Data, solution: Solution) -> Fit:
+    """The record of `solution`, with its warnings written down but not issued."""
+    plan = solution.settled(plan)
+    shares = mean_shares(solution.params, table).tolist() if plan.structure.membership_on else ()
+    skips = [note for note in table.notes if note.startswith(SKIP_NOTES)]
+    return Fit(
+        params=solution.params,
+        coding=table.coding,
+        factor_names=plan.factor_names,
+        **options_of(plan.structure, table.coding),
+        prior=plan.prior,
+        log_likelihood=solution.log_likelihood,
+        quadrature_error=solution.quadrature_error,
+        n=table.n,
+        weight_type=table.weight_type,
+        survey=_survey(plan, table, solution),
+        mean_shares=tuple(shares),
+        converged=solution.status == Status.CONVERGED,
+        starts=Starts(plan.starts, tuple(solution.finished.tolist()), solution.at_best),
+        computation=Computation(
+            plan.seed,
+            plan.method,
+            plan.precision,
+            plan.points,
+            solution.nodes,
+            solution.scoring_nodes,
+            solution.gradient,
+            solution.moving,
+            solution.scheme,
+        ),
+        warnings=(*doubts(plan, sample_of(table), solution, table.coding), *skips),
+        notes=table.notes,
+        data=table,
+    )
+
+
+def _survey(plan: Plan, table: Data, solution: Solution) -> Survey | None:
+    if (design := table.design) is None and table.weight_type != "survey":
+        return None
+    scaling = scaling_correction(plan, table, solution.params, plan.rule(solution.nodes))
+    return (
+        Survey("", 0, scaling)
+        if design is None
+        else Survey(design.describe(), design.lonely, scaling)
+    )

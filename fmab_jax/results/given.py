@@ -1,0 +1,76 @@
+"""The record of a model whose parameters were given, not fitted."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fmab_jax.data import Coding
+from fmab_jax.data.answers.coding import BackgroundCoding
+from fmab_jax.errors import ModelError
+from fmab_jax.estimation.request import options_of, structure_for
+from fmab_jax.integration.accuracy import generous_size, needs_nodes
+from fmab_jax.model.batches import row_items
+from fmab_jax.model.forms import tidied
+from fmab_jax.model.params import AXES, EFFECTS, MAY_VARY, Params, checked
+from fmab_jax.model.structure import Structure
+from fmab_jax.results.record import Computation
+
+
+def given_fields(
+    params: Params, item_names: Sequence[str] | None, covariate_names: Sequence[str] | None
+) -> dict[str, Any]:
+    """The fields of a `Record`, but for the link, that follow from `params` and the names."""
+    params = checked(params)
+    items, (k, q) = params.items, params.means.shape
+    m = next((x.shape[1] for name in EFFECTS if (x := getattr(params, name)) is not None), 0)
+    names = _names(item_names, len(items), "item", "item")
+    covariates = _names(covariate_names, m, "covariate", "x")
+    for name in sorted(set(names) & set(covariates)):
+        raise ModelError(f"{name!r} cannot name both an item and a covariate.")
+    coding = replace(
+        Coding.plain(names, params.item_types, [item.steps for item in items]),
+        covariates=tuple(map(BackgroundCoding, covariates)),
+    )
+    direct: list[int] = []
+    if params.item_effects is not None:  # effects that are all zero still need an item
+        direct = row_items(items)[params.item_effects.any(1)].tolist() or [0]
+    varying = {"intercepts" if name == "thresholds" else name for name in params.varying}
+    structure = structure_for(
+        coding,
+        factors=q,
+        components=k,
+        covariance="full" if params.covariances.any() else "zero",
+        varying=varying if q else varying - {"loadings"},
+        membership_on=covariates * (params.membership_effects is not None),
+        factors_on=covariates * (params.factor_effects is not None),
+        items_on={names[j]: covariates for j in direct},
+    )
+    options = options_of(structure, coding)
+    del options["link"]
+    size = generous_size(q) if needs_nodes(params) else 1
+    how = Computation(nodes=size, scoring_nodes=size, moving=True)
+    return {"params": _as_fitted(params, structure), "coding": coding, "computation": how} | options
+
+
+def _as_fitted(params: Params, structure: Structure) -> Params:
+    """The same model, with the arrays that a fit of `structure` has."""
+    changes: dict[str, Any] = {"covariate_means": None}
+    if structure.covariates:
+        given = params.covariate_means
+        changes["covariate_means"] = np.zeros(structure.covariates) if given is None else given
+    if params.membership_effects is not None:
+        changes["membership_effects"] = params.membership_effects - params.membership_effects[0]
+    for name in MAY_VARY:
+        if (field := getattr(params, name)) is not None:
+            each = np.broadcast_to(field, (structure.components, *field.shape[-len(AXES[name]) :]))
+            changes[name] = each if name in structure.varying_fields else each[0]
+    return checked(tidied(params._replace(**changes), structure))
+
+
+def _names(names: Sequence[str] | None, count: int, what: str, stem: str) -> tuple[str, ...]:
+    names = [f"{stem}{j + 1}" for j in range(count)] if names is None else list(map(str, names))
+    if len(names) != count or len(set(names)) != count:
+        raise ModelError(f"{what}_names must be {count} different names, one for each {what}.")
+    return tuple(names)

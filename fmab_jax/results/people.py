@@ -1,0 +1,75 @@
+"""The data that go with a fit, and what the fit says about the people in them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fmab_jax.data import Data, read_like
+from fmab_jax.errors import DataError
+from fmab_jax.integration.posterior import Posterior, posterior
+from fmab_jax.integration.quadrature import Rule, select_rule
+from fmab_jax.integration.schemes import rule_in
+from fmab_jax.model.rotation import unrotated_roots
+from fmab_jax.model.sample import Sample, sample_of
+from fmab_jax.results.record import Record, structure_of
+
+
+def scoring_rule(fit: Record) -> Rule:
+    """The rule that scores people: the user's own, or one that the fit found accurate."""
+    how = fit.computation
+    if how.scheme != "shared":
+        return rule_in(how.scheme, structure_of(fit), how.scoring_nodes)
+    return select_rule(
+        fit.factors, how.points, how.scoring_nodes if structure_of(fit).needs_nodes else 1
+    )
+
+
+def posterior_of(fit: Record, table: Data | Sample, *, moments: bool = False) -> Posterior:
+    """What each pattern of `table` says under `fit`; NaN for one that lacks a covariate."""
+    people = table if isinstance(table, Sample) else sample_of(table, weightless=True)
+    roots = unrotated_roots(fit.params) if fit.rotation else None
+    # The fit checked that reweighted nodes serve its own people, but others may lie further out.
+    moving = fit.computation.moving or table is not fit.data
+    return posterior(
+        fit.params, people, scoring_rule(fit), fit.link, moments=moments, moving=moving, roots=roots
+    )
+
+
+def fitted_data(fit: Record, data: Any = None) -> Data:
+    """`data_of`, for analyses that hold only on the data that the model was fitted to."""
+    table = data_of(fit, data)
+    if table is not fit.data:
+        sample = sample_of(table)
+        value = sample.counts @ posterior_of(fit, sample).log_probabilities
+        # With many factors the scoring rule is coarser than the one behind the reported value.
+        allowed = 0.05 + abs(value) * (1e-4 if fit.factors > 3 else 1e-5) + fit.quadrature_error
+        if not (math.isclose(table.n, fit.n) and abs(value - fit.log_likelihood) <= allowed):
+            raise DataError(
+                "These are not the data that the model was fitted to: they give "
+                f"n = {table.n:,.0f} and a log-likelihood of {value:.2f}, against {fit.n:,.0f} and "
+                f"{fit.log_likelihood:.2f}. Pass the same rows and weights, or fit these."
+            )
+    return table
+
+
+def data_of(fit: Record, data: Any = None) -> Data:
+    """`data` with the fit's items and coding, or by default the data that it was fitted to."""
+    structure_of(fit)
+    if data is not None and data is not fit.data:
+        return read_like(data, fit.coding)
+    if fit.data is None:
+        raise DataError("A loaded model holds no answers. Pass the data as well, with data=.")
+    return fit.data
+
+
+def by_row(table: Data, by_pattern: np.ndarray, names: Any) -> Any:
+    """Each row's entry of `by_pattern`; in pandas, under `names`, if the rows have an index."""
+    values = by_pattern[table.row_pattern]
+    if table.index is None:
+        return values
+    import pandas as pd
+
+    if values.ndim == 1:
+        return pd.Series(values, index=table.index, name=names)
+    return pd.DataFrame(values, index=table.index, columns=names)

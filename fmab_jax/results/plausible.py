@@ -1,0 +1,80 @@
+"""Plausible values: draws of each person's component and factors from their posterior."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fmab_jax import limits
+from fmab_jax.model.sample import Sample, sample_of
+from fmab_jax.options import whole_number
+from fmab_jax.results.members import Members, in_chunks
+from fmab_jax.results.people import data_of, posterior_of
+from fmab_jax.results.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STEPS = 30  # of each chain, which forgets its start whenever it accepts a proposal of high weight
+_FREEDOM = 4  # of the proposal, whose tails must be heavier than any posterior's
+
+
+def plausible_values(fit: Record, m: int, data: Any, seed: int) -> "pd.DataFrame":
+    """`Fit.plausible_values`."""
+    import pandas as pd
+
+    table = data_of(fit, data)
+    m = whole_number("m", m, most=max(limits.MAX_ROWS // table.n_rows, 1))
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    patterns, people = np.tile(table.row_pattern, m), sample_of(table, weightless=True)
+    memberships = posterior_of(fit, table).memberships
+    known = np.flatnonzero(~np.isnan(memberships[patterns, 0]))
+    components = np.full(len(patterns), -1)
+    factors = np.full((len(patterns), fit.factors), np.nan)
+    known = known[np.argsort(patterns[known], kind="stable")]  # so that a chunk has few modes
+    for chunk in in_chunks(len(known), len(fit.row_names)):
+        rows = known[chunk]
+        below = memberships[patterns[rows], :-1].cumsum(1)
+        components[rows] = (rng.random((len(rows), 1)) >= below).sum(1)
+        factors[rows] = _factors(fit, people, patterns[rows], components[rows], rng)
+
+    index = pd.RangeIndex(table.n_rows) if table.index is None else table.index
+    frame = pd.DataFrame(factors, index.take(np.tile(range(table.n_rows), m)), fit.factor_names)
+    labels = np.array([*fit.component_labels, None], object)
+    named = labels[components] if fit.known_groups else components
+    frame.insert(0, "component", named, allow_duplicates=True)
+    frame.insert(0, "draw", np.arange(m).repeat(table.n_rows), allow_duplicates=True)
+    return frame
+
+
+def _factors(
+    fit: Record,
+    people: Sample,
+    patterns: np.ndarray,
+    components: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """One draw for each of these patterns, given its component.
+
+    Each is the end of a Metropolis-Hastings chain of its own, whose proposals are independent: a
+    multivariate t at the posterior's mode, scaled by the curvature there.
+    """
+    members = Members.of(fit.params, fit.link, people.at(patterns), components)
+    if not members.roots.size:
+        return members.means
+    kinds = patterns * fit.components + components
+    _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
+    distinct = Members.of(fit.params, fit.link, people.at(patterns[first]), components[first])
+    modes, roots = (field[kind] for field in distinct.mode())
+    n, q = modes.shape
+    u, log_weight = modes, np.full(n, -np.inf)
+    for _ in range(_STEPS):
+        t = rng.standard_normal((n, q)) / np.sqrt(rng.chisquare(_FREEDOM, (n, 1)) / _FREEDOM)
+        proposal = modes + (roots * t[:, None]).sum(-1)
+        log_density = -0.5 * (_FREEDOM + q) * np.log1p((t**2).sum(1) / _FREEDOM)
+        proposed = members.log_posterior(proposal) - log_density
+        accept = proposed + rng.standard_exponential(n) > log_weight
+        u, log_weight = (
+            np.where(accept[:, None], proposal, u),
+            np.where(accept, proposed, log_weight),
+        )
+    return members.factors(u)

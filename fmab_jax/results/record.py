@@ -1,0 +1,222 @@
+"""What a fitted model consists of, and what follows from that alone."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmab_jax.data import Coding, Data
+from fmab_jax.errors import ModelError
+from fmab_jax.estimation import labels
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.request import structure_for
+from fmab_jax.estimation.sandwich import scaling_correction
+from fmab_jax.model.directions import count_parameters
+from fmab_jax.model.forms import mean_membership, weighted_loadings
+from fmab_jax.model.params import Params
+from fmab_jax.model.prior import Prior
+from fmab_jax.model.rotation import Rotation
+from fmab_jax.model.sample import sample_of
+from fmab_jax.model.structure import Structure
+from fmab_jax.model.units import units_of
+from fmab_jax.runtime.precision import resolve
+
+# The fields that are also options of `fit`, beside the numbers of factors and components.
+MODEL_FIELDS = (
+    "covariance",
+    "link",
+    "free_loadings",
+    "varying",
+    "equal_loadings",
+    "membership_on",
+    "factors_on",
+    "items_on",
+)
+
+
+class Starts(NamedTuple):
+    """What the multi-start search found."""
+
+    tried: int
+    log_likelihoods: tuple[float, ...]  # of the starts that were run to the end, best first
+    at_best: int  # how many of those reached the best value
+
+
+class Computation(NamedTuple):
+    """How a fit was computed."""
+
+    seed: int = 0
+    method: str = "auto"
+    precision: str = "auto"
+    points: int | None = None  # Gauss-Hermite points per factor, if the user fixed them
+    nodes: int = 0  # per component, in the rule that was optimised
+    scoring_nodes: int = 0  # per component, in the rule that scores people
+    gradient: float = math.nan  # the largest |gradient| / √n at the estimates
+    moving: bool = False  # whether factor effects moved the nodes, and did not merely reweight them
+    scheme: str = "shared"  # or "centred" on each person, or "nested" for a bifactor model
+
+
+class Survey(NamedTuple):
+    """What a fit keeps of survey weights or a design."""
+
+    design: str  # such as "30 clusters in 15 strata"; empty for weights alone
+    lonely_strata: int  # those with one cluster
+    scaling_correction: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Record:
+    """The fields of a `Fit`."""
+
+    params: Params
+    coding: Coding
+    covariance: str = "full"
+    link: str = "logit"
+    free_loadings: np.ndarray | None = None  # (items, q), if the model is confirmatory
+    factor_names: tuple[str, ...] = ()
+    varying: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the items of each kind
+    equal_loadings: bool = False
+    membership_on: tuple[str, ...] = ()
+    factors_on: tuple[str, ...] = ()
+    items_on: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    prior: Prior | None = None
+    rotation: Rotation | None = None
+    log_likelihood: float = math.nan  # never includes the prior
+    quadrature_error: float = math.nan
+    n: float = 0.0
+    weight_type: str = "none"
+    survey: Survey | None = None
+    mean_shares: tuple[float, ...] = ()  # over the fitted people, if covariates affect membership
+    converged: bool = False
+    starts: Starts = Starts(0, (), 0)  # noqa: RUF009
+    computation: Computation = Computation()  # noqa: RUF009
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    data: Data | None = None  # never saved
+
+    def __post_init__(self) -> None:
+        for array in (*self.params._asdict().values(), self.free_loadings):
+            if array is not None:
+                array.setflags(write=False)
+        if not self.factor_names:
+            object.__setattr__(self, "factor_names", labels.names_of_factors(self.factors))
+
+    @property
+    def item_names(self) -> tuple[str, ...]:
+        """The items, in the order of the rows of `params.loadings`."""
+        return self.coding.item_names
+
+    @property
+    def item_types(self) -> tuple[str, ...]:
+        """The name of each item's type."""
+        return self.params.item_types
+
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        """The rows of `params.loadings`: the items, of which a nominal one has several."""
+        return labels.row_names(self.coding)
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The columns of the effects in `params`."""
+        return labels.covariate_names(self.coding)
+
+    @property
+    def component_labels(self) -> tuple[Any, ...]:
+        """The known groups' labels, or else the components' numbers."""
+        return labels.component_labels(self.coding, self.components)
+
+    @property
+    def known_groups(self) -> str | None:
+        """The column whose values are the components, if there is one."""
+        return None if self.coding.groups is None else self.coding.groups.name
+
+    @property
+    def factors(self) -> int:
+        """q."""
+        return self.params.loadings.shape[-1]
+
+    @property
+    def components(self) -> int:
+        """k. Latent components are numbered from 0, as `predict` returns them."""
+        return len(self.params.weights)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each component's share of the people. Without `membership_on`, these are the weights."""
+        return np.array(self.mean_shares or self.params.weights)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return count_parameters(self._structure)
+
+    @cached_property
+    def scaling_correction(self) -> float:
+        """tr(H⁻¹V) / parameters, as Mplus reports it. NaN if it needs data that are not here."""
+        if self.survey is not None:
+            return self.survey.scaling_correction
+        if self.data is None:
+            return math.nan
+        plan = plan_of(self, self.data)
+        return scaling_correction(plan, self.data, self.params, plan.rule(self.computation.nodes))
+
+    @property
+    def effective_parameters(self) -> float:
+        """What the criteria charge for: with a survey, parameters times `scaling_correction`."""
+        return self.n_parameters * (1 if self.survey is None else self.scaling_correction)
+
+    @property
+    def aic(self) -> float:
+        """−2 logL + 2 · effective parameters."""
+        return -2 * self.log_likelihood + 2 * self.effective_parameters
+
+    @property
+    def bic(self) -> float:
+        """−2 logL + log n · effective parameters."""
+        return -2 * self.log_likelihood + math.log(self.n or math.nan) * self.effective_parameters
+
+    @property
+    def weighted_loadings(self) -> np.ndarray:
+        """Λμ, shaped (p, k): how far each component shifts each item from its intercept."""
+        return weighted_loadings(self.params)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        options = {name: getattr(self, name) for name in MODEL_FIELDS}
+        return structure_for(
+            self.coding, factors=self.factors, components=self.components, **options
+        )
+
+
+def structure_of(fit: Record) -> Structure:
+    """The description of the model that `fit` holds. Refuses anything that is not a `Fit`."""
+    if not isinstance(fit, Record):
+        raise ModelError(f"Expected a Fit, from `fit` or `load`; got {type(fit).__name__}.")
+    return fit._structure
+
+
+def plan_of(fit: Record, table: Data) -> Plan:
+    """The plan that would fit the model to its `table` again."""
+    structure, how = structure_of(fit), fit.computation
+    return Plan(
+        structure,
+        fit.factor_names,
+        units_of(structure, sample_of(table)),
+        fit.prior,
+        how.points,
+        "auto",
+        resolve(how.precision),
+        max(fit.starts.tried, 1),
+        how.seed,
+        how.moving,
+        how.scheme,
+    )
+
+
+def mean_shares(params: Params, table: Data) -> np.ndarray:
+    """P(component | covariates), averaged over the people of `table`."""
+    return mean_membership(params, sample_of(table))

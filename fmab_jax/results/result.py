@@ -1,0 +1,168 @@
+"""`Fit`: a fitted model, with the methods that users call."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fmab_jax.data import Data
+from fmab_jax.display import Displayed, Section, as_text
+from fmab_jax.integration.posterior import Posterior
+from fmab_jax.model.params import Params
+from fmab_jax.results import plausible, profiles, storage, summary
+from fmab_jax.results.given import given_fields
+from fmab_jax.results.people import by_row, data_of, posterior_of
+from fmab_jax.results.record import Record, structure_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(Record, Displayed):
+    """A fitted model. `fit` and `load` make one; analyses are functions that take one.
+
+    It keeps the model's options of `fit` under their names, and also these.
+
+    Attributes:
+        params: The estimates.
+        log_likelihood: It never includes the prior.
+        quadrature_error: How far numerical integration may have left the log-likelihood off.
+        n: The number of people.
+        converged: Whether the search ended at an optimum.
+        starts: What the starts found.
+        warnings: What is in doubt, with its remedy.
+        notes: What was assumed or left out.
+        coding: What the raw answers mean; `coding.describe()` puts it in words.
+        computation: The seed, method, precision and nodes that were used.
+        data: The fitted `Data`; None once the model has been saved and loaded.
+    """
+
+    @classmethod
+    def from_params(
+        cls,
+        params: Params,
+        *,
+        item_names: Sequence[str] | None = None,
+        link: str = "logit",
+        notes: Sequence[str] = (),
+        covariate_names: Sequence[str] | None = None,
+    ) -> "Fit":
+        """A model with given parameters, such as published ones, to score people or to save.
+
+        It takes answers whose categories are numbered from 0.
+        """
+        model = cls(
+            **given_fields(params, item_names, covariate_names), link=link, notes=tuple(notes)
+        )
+        structure_of(model)  # refuses a link that the items do not take
+        return model
+
+    def predict(self, data: Any = None) -> Any:
+        """Each row's most probable component, (n,): its number, or a known group's label.
+
+        This and the next two methods take anything that `read` does, and by default the fitted
+        data. They return NumPy arrays, or pandas objects if the rows have ids or an index. A row
+        that lacks a covariate gets NaN, and here −1, or None among labels.
+        """
+        table, result = self._posterior(data)
+        return by_row(table, self._most_probable(result), "component")
+
+    def predict_proba(self, data: Any = None) -> Any:
+        """Each row's probability of belonging to each component, (n, k)."""
+        table, result = self._posterior(data)
+        return by_row(
+            table,
+            result.memberships,
+            self.component_labels if self.known_groups else range(self.components),
+        )
+
+    def scores(self, data: Any = None, *, return_std: bool = False) -> Any:
+        """Posterior means of the factors, (n, q); with `return_std`, also their deviations."""
+        table, result = self._posterior(data)
+        means, deviations = (by_row(table, x, list(self.factor_names)) for x in result[2:])
+        return (means, deviations) if return_std else means
+
+    def predictions(self, data: Any = None) -> "pd.DataFrame":
+        """One row a person: component, membership probabilities, scores and their deviations."""
+        import pandas as pd
+
+        table, result = self._posterior(data)
+        names = [f"probability_{label}" for label in self.component_labels]
+        names += [f"{kind}_{name}" for kind in ("score", "sd") for name in self.factor_names]
+        frame = pd.DataFrame(np.hstack(result[1:])[table.row_pattern], table.index, names)
+        frame.insert(0, "component", self._most_probable(result)[table.row_pattern])
+        return frame
+
+    def plausible_values(self, m: int = 5, data: Any = None, *, seed: int = 0) -> "pd.DataFrame":
+        """`m` draws of each person's component and factors, from their posterior.
+
+        The frame holds the data's rows `m` times over, told apart by the column `draw`. Unlike
+        scores, the draws have the spread of the factors themselves.
+        """
+        return plausible.plausible_values(self, m, data, seed)
+
+    def summary(self, uncertainty: Any = None) -> str:
+        """The fit as text, with the result of `standard_errors` or `bootstrap` if given."""
+        return as_text(summary.sections(self, uncertainty))
+
+    def to_frame(self, uncertainty: Any = None) -> "pd.DataFrame":
+        """One row an estimate, with the result of `standard_errors` or `bootstrap` if given.
+
+        The column `parameter` says what a row is, and the next ones say whose it is. `component`
+        is blank if the components share it, and a threshold has the `category` above it. A
+        `weight` holds at the covariates' means, and a `share` over all the people. Effects are for
+        one unit of the covariate; on membership, they compare with the first component.
+
+        Values that the model fixes are left out, except in the paper's model of yes/no items.
+        """
+        import pandas as pd
+
+        frame = pd.DataFrame(summary.estimates(self, uncertainty))
+        return frame if self.known_groups else frame.astype({"component": "Int64"})
+
+    def profiles(self, uncertainty: Any = None) -> "pd.DataFrame":
+        """Each component's probability of each answer, or its mean, averaged over its factors.
+
+        Rows are (item, category) and columns are components; any covariates are at their means.
+        With the result of `standard_errors` or `bootstrap`, the columns gain a first level:
+        estimate, standard_error, and the low and high of a 95 % interval.
+        """
+        return profiles.profiles(self, uncertainty)
+
+    def predicted_shares(self, values: Any, uncertainty: Any = None) -> "pd.DataFrame":
+        """The components' shares among people with chosen `values` of the covariates.
+
+        `values` is a frame, or a dict of single values and lists of one length. A covariate that
+        is not given is at its mean. The columns are like those of `profiles`.
+        """
+        return profiles.predicted_shares(self, values, uncertainty)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as JSON, atomically and without any respondent's answers."""
+        storage.save(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit(items={len(self.item_names)}, factors={self.factors}, "
+            f"components={self.components}, log_likelihood={self.log_likelihood:.3f}, "
+            f"converged={self.converged})"
+        )
+
+    def _sections(self) -> list[Section]:
+        return summary.sections(self, None)
+
+    def _posterior(self, data: Any) -> tuple[Data, Posterior]:
+        table = data_of(self, data)
+        return table, posterior_of(self, table, moments=True)
+
+    def _most_probable(self, result: Posterior) -> np.ndarray:
+        best = np.where(np.isnan(result.log_probabilities), -1, result.memberships.argmax(1))
+        return np.array([*self.component_labels, None], object)[best] if self.known_groups else best
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a model that `Fit.save` wrote, in this release or an earlier one."""
+    return storage.opened(Fit, path)

@@ -1,0 +1,134 @@
+"""A fit's summary: what the model is, its tables, and what is doubtful."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import compress
+from typing import Any
+
+from fmab_jax.display import Section, plural
+from fmab_jax.model.params import Params
+from fmab_jax.results.estimates import estimates as estimates, is_papers_model
+from fmab_jax.results.record import Record, structure_of
+from fmab_jax.results.spread import variation_of
+from fmab_jax.results.tables import tables
+
+FROM_INFORMATION = "Standard errors and normal intervals from the information matrix."
+_COVARIANCE_WORDS = {"full": "", "equal": ", equal covariances", "zero": ", latent classes"}
+
+
+def sections(fit: Record, uncertainty: Any) -> list[Section]:
+    """All that `Fit.summary` shows."""
+    warnings = [*fit.warnings, *getattr(uncertainty, "warnings", ())]
+    method = [] if uncertainty is None else list(_method(fit, uncertainty))
+    before = [Section("Uncertainty", lines=method)]
+    after = [
+        Section("Covariates", lines=list(_covariates(fit))),
+        Section("Data", lines=[*fit.coding.describe().splitlines(), *fit.notes]),
+        Section("Warnings", lines=warnings),
+    ]
+    parts = [_heading(fit), *before, *tables(fit, uncertainty), *after]
+    return [part for part in parts if part.rows or part.lines]
+
+
+def _heading(fit: Record) -> Section:
+    model, papers = structure_of(fit), is_papers_model(fit)
+    title = plural(fit.components, "known group" if fit.known_groups else "component")
+    if fit.factors:
+        title = (
+            f"Factor mixture model: {plural(fit.factors, 'factor')}, "
+            f"{title}{_COVARIANCE_WORDS[fit.covariance]}"
+        )
+    else:
+        title = (
+            f"Latent {'profile' if all(i.normal for i in model.items) else 'class'} model: {title}"
+        )
+    if any(item.links for item in model.items):
+        title += f", {fit.link} link"
+    items = plural(len(fit.item_names), "item")
+    if not papers:
+        kinds = Counter(name.replace("_", " ") for name in fit.item_types)
+        each = [f"{n} {name}" if len(kinds) > 1 else name for name, n in kinds.items()]
+        items += f" ({', '.join(each)})"
+    lines = [f"{items}; the parameters were given, not fitted"]
+    if fit.n:
+        starts, how = fit.starts, fit.computation
+        weighted = {"survey": " with survey weights"}.get(fit.weight_type, "")
+        estimator = "Maximum likelihood" if fit.prior is None else "Posterior mode"
+        error = f" (quadrature error {fit.quadrature_error:.1g})" * (papers or model.needs_nodes)
+        lines = [
+            f"{fit.n:,.0f} people{weighted}, {items}, {fit.n_parameters} parameters",
+            f"Log-likelihood {fit.log_likelihood:.3f}{error}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}",
+            f"{estimator}, {'converged' if fit.converged else 'NOT CONVERGED'}; {starts.at_best} "
+            f"of {len(starts.log_likelihoods)} finished starts reached the best value "
+            f"({starts.tried} tried, seed {how.seed})",
+        ]
+    return Section(title, lines=[*lines, *_options(fit), *_survey(fit)])
+
+
+def _options(fit: Record) -> Iterator[str]:
+    if fit.known_groups:
+        yield f"Known groups by {fit.known_groups}: {', '.join(map(str, fit.component_labels))}"
+    if varying := list(_varying(fit)):
+        yield f"Varying by component: {'; '.join(varying)}"
+    model = structure_of(fit)
+    if model.bifactor:
+        yield "A bifactor pattern: within a component, the factors are uncorrelated"
+    for fixed, what in ((model.centred, "mean 0"), (model.scaled, "variance 1")):
+        if names := ", ".join(compress(fit.factor_names, fixed)):
+            yield f"Fixed in every component: {what} for {names}"
+    if fit.equal_loadings:
+        yield "The items of a factor have equal loadings"
+    if fit.rotation:
+        kind = "oblique" if fit.rotation.oblique else "orthogonal"
+        yield f"Rotation: {fit.rotation.method}, {kind}"
+
+
+def _varying(fit: Record) -> Iterator[str]:
+    model = structure_of(fit)
+    for kind, chosen in model.varying._asdict().items():
+        everyone = len(chosen) == len(model.items)
+        if chosen and (fit.factors or kind != "intercepts" or not everyone):  # as classes' do
+            which = "all items" if everyone else ", ".join(fit.item_names[j] for j in chosen)
+            if kind == "intercepts" and any(model.items[j].field == "thresholds" for j in chosen):
+                kind = "intercepts or thresholds"
+            yield f"{kind.replace('_', ' ')} of {which}"
+
+
+def _survey(fit: Record) -> Iterator[str]:
+    if fit.survey is None:
+        return
+    design, lonely, scaling = fit.survey
+    if design:
+        yield f"Survey design: {design}"
+    if lonely:
+        yield (
+            f"{lonely:,} {'stratum has' if lonely == 1 else 'strata have'} a single cluster, whose "
+            "variation is measured from the mean of all clusters"
+        )
+    yield (
+        f"Scaling correction {scaling:.4f}, so AIC and BIC count "
+        f"{fit.effective_parameters:.1f} effective parameters"
+    )
+
+
+def _method(fit: Record, uncertainty: Any) -> Iterator[str]:
+    variation = variation_of(fit, uncertainty)
+    yield FROM_INFORMATION if variation is None else variation.method
+    if variation and isinstance(uncertainty, Params) and not is_papers_model(fit):
+        yield (
+            "Intervals of variances and odds ratios are symmetric on the log scale, and those of "
+            "shares and correlations on the logit scale."
+        )
+
+
+def _covariates(fit: Record) -> Iterator[str]:
+    """The reference levels, and the means at which all other estimates hold."""
+    means = fit.params.covariate_means
+    if references := [f"{c.name}: {c.levels[0]}" for c in fit.coding.covariates if c.levels]:
+        yield f"Reference levels: {'; '.join(references)}."
+    if means is not None:
+        pairs = zip(fit.covariate_names, means, strict=True)
+        yield (
+            "The other estimates describe people whose covariates are at their means: "
+            f"{'; '.join(f'{name} = {mean:z.5g}' for name, mean in pairs)}."
+        )

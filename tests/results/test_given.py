@@ -1,0 +1,50 @@
+"""`Fit.from_params` for any member of the family."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies as st
+
+import fmab_jax as fmab
+from fmab_jax.model.params import EFFECTS, MAY_VARY
+from tests.designs import brute_force, random_model, random_people
+
+TYPES = ["binary", ("ordinal", 4), ("partial_credit", 3), ("nominal", 3), "continuous", "count"]
+
+
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
+@given(
+    types=st.lists(st.sampled_from(TYPES), min_size=2, max_size=4),
+    q=st.integers(0, 2),
+    k=st.integers(1, 3),
+    varying=st.sets(st.sampled_from(MAY_VARY)),
+    effects=st.sets(st.sampled_from(EFFECTS)),
+)
+def test_a_given_model_is_the_same_model_after_saving(
+    tmp_path_factory, types, q, k, varying, effects
+):
+    effects -= {"membership_effects" * (k == 1), "factor_effects" * (not q)}
+    params = random_model(0, types, q, k, varying, effects)
+    if "membership_effects" in effects:  # against no reference component
+        params = params._replace(membership_effects=params.membership_effects + 0.3)
+    y, beside = random_people(params, 0, 5)
+    model, path = fmab.Fit.from_params(params), tmp_path_factory.getbasetemp() / "given.json"
+    model.save(path)
+    loaded = fmab.load(path)
+    np.testing.assert_equal(loaded.params._asdict(), model.params._asdict())
+    assert (loaded.item_types, loaded.n_parameters) == (params.item_types, model.n_parameters)
+    expected, found = (brute_force(x, y, points=9, **beside) for x in (params, loaded.params))
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"item_names": ["a", "a"]}, "item_names must be 2 different"),
+        ({"covariate_names": ["age"]}, "covariate_names must be 2 different"),
+        ({"item_names": ["a", "b"], "covariate_names": ["a", "age"]}, "'a'.* both an item and"),
+        ({"link": "probit"}, "does not apply to partial_credit"),
+    ],
+)
+def test_names_and_the_link_are_checked(options, message):
+    with pytest.raises(fmab.ModelError, match=message):
+        fmab.Fit.from_params(random_model(0, TYPES[1:3], 1, 2, effects=EFFECTS), **options)

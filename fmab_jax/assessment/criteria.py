@@ -1,32 +1,38 @@
 """Information criteria, and how sharply a model tells its components apart."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from fmab_jax.core.accuracy import tolerance
-from fmab_jax.core.posterior import Posterior, posterior
 from fmab_jax.data import Data
-from fmab_jax.estimation.result import Fit, scoring_rule
+from fmab_jax.integration.accuracy import tolerance
+from fmab_jax.integration.posterior import Posterior
+from fmab_jax.results.people import posterior_of
+from fmab_jax.results.result import Fit
+
+CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 
 
-def criteria(fit: Fit, data: Data) -> dict[str, float]:
+def criteria(fit: Fit, data: Data, parameters: float | None = None) -> dict[str, float]:
     """aic, bic, sabic, caic and icl (smaller is better), and the relative entropy.
 
-    With d parameters, each criterion adds to −2 logL: 2d (AIC), d log n (BIC), d log((n + 2)/24)
-    (sample-size-adjusted BIC), d (log n + 1) (CAIC), or d log n + 2H (ICL), where H = −Σ p log p
-    over people and components. The relative entropy is 1 − H/(n log k); it is 1 for k = 1, where
-    nobody's component is in doubt.
+    With d `parameters`, by default the fit's effective number, each criterion adds to −2 logL: 2d
+    (AIC), d log n (BIC), d log((n + 2)/24) (sample-size-adjusted BIC), d (log n + 1) (CAIC), or
+    d log n + 2H (ICL), where H = −Σ p log p over people and components. The relative entropy is
+    1 − H/(n log k); it is 1 for k = 1, where nobody's component is in doubt.
     """
-    return criteria_of(fit, data, pattern_posterior(fit, data))
+    return criteria_of(fit, data, posterior_of(fit, data), parameters)
 
 
-def criteria_of(fit: Fit, data: Data, scored: Posterior) -> dict[str, float]:
-    """`criteria`, from the result of `pattern_posterior`."""
-    n, d, k = data.n, fit.n_parameters, fit.components
+def criteria_of(
+    fit: Fit, data: Data, scored: Posterior, parameters: float | None = None
+) -> dict[str, float]:
+    """`criteria`, from the result of `posterior_of`."""
+    n, d, k = data.n, fit.effective_parameters if parameters is None else parameters, fit.components
     deviance = -2 * log_likelihood_on(fit, data, scored)
     logs = np.log(np.clip(scored.memberships, 1e-300, 1))
-    entropy = abs(float(data.counts @ (scored.memberships * logs).sum(1))) if k > 1 else 0.0
+    entropy = abs(_total(data, (scored.memberships * logs).sum(1))) if k > 1 else 0.0
     return {
         "aic": deviance + 2 * d,
         "bic": deviance + d * math.log(n),
@@ -37,16 +43,33 @@ def criteria_of(fit: Fit, data: Data, scored: Posterior) -> dict[str, float]:
     }
 
 
-def pattern_posterior(fit: Fit, data: Data) -> Posterior:
-    """The log-probability and the membership probabilities of each pattern in `data`."""
-    return posterior(fit.params, data.patterns, scoring_rule(fit), fit.link)
+def charged_parameters(fit: Fit, data: Data, smaller: Iterable[tuple[int, float]]) -> float:
+    """The effective parameters of one of several nested models, steadied by the `smaller` ones.
+
+    Each of those gives its number of parameters, and what it was charged. A model with a component
+    too many bends towards the heaviest respondents, which shrinks their scores and so tr(H⁻¹V),
+    just when it gains most in likelihood. So no added parameter is charged less than the smaller
+    model's average, or than the design effect of the weights alone if that is lower: clusters
+    inflate the variance of means far more than that of the parameters that come after them.
+    """
+    if fit.survey is None:
+        return fit.n_parameters
+    unequal = 1.0
+    if data.weight_type == "survey":  # Kish's design effect, since the weights sum to n
+        unequal = float(data.row_weights @ data.row_weights) / data.n
+    floors = [
+        charged + (fit.n_parameters - count) * min(charged / count, unequal)
+        for count, charged in smaller
+    ]
+    own = fit.effective_parameters
+    return max([own if math.isfinite(own) else unequal * fit.n_parameters, *floors])
 
 
 def is_fitted_to(fit: Fit, data: Data, scored: Posterior) -> bool:
     """Whether `data` are the fit's own. A loaded model knows them by their n and their logL."""
     if math.isnan(fit.log_likelihood):
         return False
-    gap = abs(data.counts @ scored.log_probabilities - fit.log_likelihood)
+    gap = abs(_total(data, scored.log_probabilities) - fit.log_likelihood)
     allowed = 2 * (tolerance(fit.log_likelihood) + np.nan_to_num(fit.quadrature_error))
     return data is fit.data or bool(math.isclose(data.n, fit.n) and gap <= allowed)
 
@@ -55,10 +78,16 @@ def log_likelihood_on(fit: Fit, data: Data, scored: Posterior) -> float:
     """logL of `data`: for the fitted data the fit's own value, which had the finest rule."""
     if is_fitted_to(fit, data, scored):
         return fit.log_likelihood
-    return float(data.counts @ scored.log_probabilities)
+    return _total(data, scored.log_probabilities)
 
 
 def classification_table(memberships: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """(k, k): [s, t] is the expected number of people assigned to s who belong to t."""
+    memberships, counts = memberships[counts > 0], counts[counts > 0]
     assigned = np.eye(memberships.shape[1])[memberships.argmax(1)]
     return (assigned.T * counts) @ memberships
+
+
+def _total(data: Data, by_pattern: np.ndarray) -> float:
+    """The sum over people. A pattern that lacks a covariate has no weight, and no value."""
+    return float(data.counts @ np.where(data.counts > 0, by_pattern, 0))

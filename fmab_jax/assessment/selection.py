@@ -1,86 +1,39 @@
-"""Choosing the numbers of factors and components."""
+"""Choosing among numbers of factors and components, and among members of the family."""
 
-import inspect
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from fmab_jax import limits
-from fmab_jax.assessment.criteria import criteria
-from fmab_jax.assessment.residuals import bivariate_residuals
-from fmab_jax.data import Data, prepare_for_fit, read
-from fmab_jax.display import Displayed, Section, number, plural
+from fmab_jax.assessment.criteria import CRITERIA, charged_parameters, criteria
+from fmab_jax.assessment.ladder import Entry, Rung, ladder, table_and_options
+from fmab_jax.assessment.residuals import LARGE_RESIDUAL, bivariate_residuals
+from fmab_jax.assessment.rung_tests import add_tests, checked_tests
+from fmab_jax.assessment.selection_table import CHOICES, Row, Selection, table_of
+from fmab_jax.data import Data
 from fmab_jax.errors import ModelError, NotIdentifiedError, warn
-from fmab_jax.estimation.fitting import fit_all, make_plan
-from fmab_jax.estimation.result import Fit
-from fmab_jax.options import choice, whole_number
+from fmab_jax.estimation.nesting import contains
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.options import choice
 from fmab_jax.progress import Tick, no_tick, progress_bar
+from fmab_jax.results.fitting import fit_all
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
-LARGE_RESIDUAL = 4.0  # the rule of thumb of Bartholomew and others, which the paper follows
-_COLUMNS = {  # each column's heading in the summary, and its decimals
-    "factors": ("q", 0),
-    "components": ("k", 0),
-    "log_likelihood": ("logL", 2),
-    "parameters": ("par", 0),
-    **{name: (name.upper(), 1) for name in CRITERIA},
-    "entropy": ("entropy", 2),
-    "smallest_group": ("smallest", 2),
-    "largest_residual": ("residual", 1),
-}
-
-Cell = tuple[int, int]  # factors, components
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection(Displayed):
-    """The models that were compared, and the one that was chosen."""
-
-    table: "pd.DataFrame"  # one row a model; a cell that failed has its reason and NaN
-    best: Fit
-    fits: dict[Cell, Fit]  # by (factors, components)
-    criterion: str
-    rule: str
-    warnings: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        return f"Selection({plural(len(self.table), 'model')}, best={self.best!r})"
-
-    def _sections(self) -> list[Section]:
-        chosen, rows, notes = (self.best.factors, self.best.components), [], []
-        for row in self.table.to_dict("records"):
-            cell = row["factors"], row["components"]
-            marks = "*" * (cell == chosen) + "!" * bool(row["warnings"])
-            figures = [number(row[name], digits) for name, (_, digits) in _COLUMNS.items()]
-            found = f"{row['at_best']:.0f}/{row['finished']:.0f}" if cell in self.fits else "n/a"
-            rows.append([marks, *figures, found])
-            if row["warnings"]:
-                notes.append(f"q = {cell[0]}, k = {cell[1]} ({row['status']}): {row['warnings']}")
-        how = "the forward rule and " * (self.rule == "forward") + self.criterion.upper()
-        legend = (
-            f"* Chosen by {how}: {plural(chosen[0], 'factor')}, {plural(chosen[1], 'component')}. "
-            "Smallest is the smallest group's share, residual the largest bivariate residual, and "
-            "found how many finished starts reached the optimum."
-        )
-        header = ["", *(heading for heading, _ in _COLUMNS.values()), "found"]
-        sections = [Section("Model selection", header, rows, [legend])]
-        if notes or self.warnings:
-            sections.append(Section("Warnings (!)", lines=[*self.warnings, *notes]))
-        return sections
+_BREAKDOWNS = (ModelError, np.linalg.LinAlgError, MemoryError, RuntimeError)
 
 
 def select(
     data: Any,
     *,
-    factors: int | Iterable[int] = (1, 2),
+    factors: int | Iterable[int] | Mapping[str, Any] = (1, 2),
     components: int | Iterable[int] = (1, 2, 3),
+    covariance: str | Iterable[str] = "full",
+    varying: Any = None,
     criterion: str = "aic",
     rule: str = "grid",
+    tests: str | Iterable[str] = (),
+    resamples: int = 99,
     seed: int = 0,
     weights: Any = None,
     progress: bool | None = None,
@@ -90,98 +43,138 @@ def select(
 
     Args:
         data: anything that `fit` takes.
-        factors: the values of q to try.
-        components: the values of k to try.
+        factors: the values of q to try, from 0, or one dict of named factors.
+        components: the values of k to try. Known groups fix it.
+        covariance: one choice, or a list of choices to compare.
+        varying: one choice, or a list in which each entry is a choice, such as
+            [None, "intercepts", ["intercepts", "loadings"]].
         criterion: "aic", "bic", "sabic", "caic" or "icl"; the lowest wins.
         rule: "grid" compares all models. "forward" is the paper's: raise q until some k leaves
             every bivariate residual below 4, then choose k at that q.
+        tests: "lmr", "bootstrap" or both, to test each model against that with a component fewer.
+        resamples: how many samples each bootstrap test simulates.
         options: any other option of `fit`, for all the models.
     """
-    table = prepare_for_fit(read(data, weights=weights))
-    qs = _values("factors", factors, limits.MAX_COMPONENTS - 1)
-    ks = _values("components", components, limits.MAX_COMPONENTS)
+    table, options = table_and_options(data, weights, {"factors": factors, **options})
     choice("criterion", criterion, CRITERIA), choice("rule", rule, ("grid", "forward"))
-    check_fit_options(options)
-    with progress_bar("Selecting", len(qs) * len(ks), progress) as tick:
-        (result,) = select_all([table], qs, ks, criterion, rule, {"seed": seed, **options}, tick)
+    rungs = ladder(
+        table, components=components, covariance=covariance, varying=varying, seed=seed, **options
+    )
+    tests = checked_tests(table, tests, resamples)
+    with progress_bar("Selecting", len(rungs) * (1 + bool(tests)), progress) as tick:
+        (entries,) = fit_ladder([table], rungs, rule, tick)
+        doubts = add_tests(entries, table, tests, resamples, tick)
+    result = chosen(entries, criterion, rule, doubts)
     for message in (*result.warnings, *result.best.warnings):
-        warn(message)
+        if message not in table.notes:  # which were issued when the data were prepared
+            warn(message)
     return result
 
 
-def check_fit_options(options: dict[str, Any]) -> None:
-    """Refuse a name that `fit` does not take."""
-    for name in options.keys() - inspect.signature(make_plan).parameters.keys():
-        raise ModelError(f"{name!r} is not an option here, nor of `fit`.")
-
-
-def select_all(
+def fit_ladder(
     tables: Sequence[Data],
-    qs: Sequence[int],
-    ks: Sequence[int],
-    criterion: str,
+    rungs: Sequence[Rung],
     rule: str,
-    options: dict[str, Any],
     tick: Tick = no_tick,
-) -> list[Selection]:
-    """`select` for several samples of the same items, which go through the solver together."""
-    fits: list[dict[Cell, Fit]] = [{} for _ in tables]
-    rows: list[list[dict[str, Any]]] = [[] for _ in tables]
-    live = list(range(len(tables)))
-    for q in qs:
-        for k in ks if live else ():
-            cell = {"factors": q, "components": k}
-            smaller = [_nested_in((q, k), fits[i]) for i in live]
-            for i, outcome in zip(
-                live, _attempt([tables[i] for i in live], smaller, cell | options), strict=True
-            ):
-                if isinstance(outcome, Fit):
-                    fits[i][q, k] = outcome
-                rows[i].append(cell | _row(outcome, tables[i]))
-            tick(1)
-        if rule == "forward":
-            live = [i for i in live if not any(_has_low_residuals(row) for row in rows[i])]
-    return [_chosen(*own, criterion, rule) for own in zip(rows, fits, strict=True)]
+    before: Sequence[Sequence[Entry]] = (),
+) -> list[list[Entry]]:
+    """Every model on several samples of the same items, which go through the solver together.
+
+    The result continues each sample's entries from `before`, if there are any.
+    """
+    entries = [list(own) for own in before or [()] * len(tables)]
+    for rung in rungs:
+        live = [
+            (table, own, _inside(rung, own))
+            for table, own in zip(tables, entries, strict=True)
+            if rule == "grid" or not _has_enough_factors(own, rung.label["factors"])
+        ]
+        if not live:
+            break
+        smaller = [_largest([fit for fit, _ in inside]) for *_, inside in live]
+        outcomes = _attempt(rung, [table for table, *_ in live], smaller)
+        for (table, own, inside), outcome in zip(live, outcomes, strict=True):
+            fit = outcome if isinstance(outcome, Fit) else None
+            own.append(Entry(rung, fit, rung.label | _row(outcome, table, inside)))
+        tick(1)
+    return entries
 
 
-def _values(name: str, values: int | Iterable[int], most: int) -> list[int]:
-    listed = list(values) if isinstance(values, Iterable) else [values]
-    if not listed:
-        raise ModelError(f"{name} must list at least one value.")
-    return sorted({whole_number(name, value, most=most) for value in listed})
+def chosen(
+    entries: Sequence[Entry], criterion: str, rule: str, doubts: Sequence[str] = ()
+) -> Selection:
+    """The verdict on one sample's models."""
+    fitted = [(fit, row) for _, fit, row in entries if fit is not None]
+    if not fitted:
+        raise ModelError(f"None of the models could be fitted. {entries[0].row['warnings']}")
+    ranked = sorted(fitted, key=lambda pair: (not pair[0].converged, pair[1][criterion]))
+    fits: dict[tuple[int, int], Fit] = {}
+    for fit, _ in ranked:
+        fits.setdefault((fit.factors, fit.components), fit)
+    messages = list(doubts)
+    if rule == "forward":
+        ranked = [pair for pair in ranked if pair[0].factors == fitted[-1][0].factors]
+        if not any(_has_low_residuals(row) for _, row in ranked):
+            messages.append(
+                f"No model leaves every bivariate residual below {LARGE_RESIDUAL:g}, so the most "
+                "factors that could be fitted were taken. Try more, or use rule='grid': in large "
+                "samples even slight misfit gives large residuals."
+            )
+    best, row = ranked[0]
+    if row[criterion] > min(other[criterion] for _, other in ranked):
+        messages.append(
+            f"A model that did not converge has a lower {criterion.upper()} than the one chosen. "
+            "Refit it with more starts."
+        )
+    alike = [name for name in CHOICES if not _is_compared(name, entries)]
+    table = table_of([entry.row for entry in entries]).drop(columns=alike)
+    models, notes = tuple(entry.fit for entry in entries), tuple(_notes([f for f, _ in fitted]))
+    fits = dict(sorted(fits.items()))
+    return Selection(table, best, fits, criterion, rule, tuple(messages), models, notes)
 
 
-def _nested_in(cell: Cell, fits: dict[Cell, Fit]) -> list[Fit]:
-    """The largest fitted models that `cell` contains."""
-    inside = [(q, k) for q, k in fits if q <= cell[0] and k <= cell[1]]
+def _inside(rung: Rung, entries: Sequence[Entry]) -> list[tuple[Fit, Row]]:
+    """The fitted models that `rung` contains."""
     return [
-        fits[a] for a in inside if not any(b != a and b[0] >= a[0] and b[1] >= a[1] for b in inside)
+        (fit, row)
+        for _, fit, row in entries
+        if fit and isinstance(rung.plan, Plan) and contains(rung.plan.structure, structure_of(fit))
     ]
 
 
-def _attempt(
-    tables: list[Data], smaller: list[list[Fit]], options: dict[str, Any]
-) -> Sequence[Fit | Exception]:
-    """Each sample's fit, or why it has none. A mistaken option, which spoils all, raises."""
+def _largest(fits: Sequence[Fit]) -> list[Fit]:
+    """Those that no later one contains."""
+    return [
+        fit
+        for i, fit in enumerate(fits)
+        if not any(contains(structure_of(later), structure_of(fit)) for later in fits[i + 1 :])
+    ]
+
+
+def _attempt(rung: Rung, tables: list[Data], smaller: list[list[Fit]]) -> Sequence[Fit | Exception]:
+    """Each sample's fit, or why it has none."""
+    if not isinstance(rung.plan, Plan):
+        return [rung.plan] * len(tables)
     try:
-        plan = make_plan(tables[0], **options)
-    except NotIdentifiedError as error:
-        return [error] * len(tables)
-    try:
-        return fit_all(plan, tables, smaller)
-    except (ModelError, np.linalg.LinAlgError, MemoryError, RuntimeError) as error:
+        return fit_all(rung.plan, tables, smaller)
+    except _BREAKDOWNS as error:
         return [error] * len(tables)
 
 
-def _row(outcome: Fit | Exception, table: Data) -> dict[str, Any]:
+def _row(outcome: Fit | Exception, table: Data, inside: Sequence[tuple[Fit, Row]]) -> Row:
     if not isinstance(outcome, Fit):
         status = "not identified" if isinstance(outcome, NotIdentifiedError) else "failed"
         return {"status": status, "warnings": str(outcome) or type(outcome).__name__}
+    smaller = ((fit.n_parameters, row["effective_parameters"]) for fit, row in inside)
+    charged, survey = charged_parameters(outcome, table, smaller), {}
+    if outcome.survey is not None:
+        survey = {"scaling_correction": outcome.scaling_correction, "effective_parameters": charged}
     return {
         "log_likelihood": outcome.log_likelihood,
         "parameters": outcome.n_parameters,
-        **criteria(outcome, table),
-        "smallest_group": outcome.params.weights.min(),
+        **survey,
+        **criteria(outcome, table, charged),
+        "smallest_group": outcome.shares.min(),
         "largest_residual": np.nanmax(bivariate_residuals(outcome, table)),
         "at_best": outcome.starts.at_best,
         "finished": len(outcome.starts.log_likelihoods),
@@ -190,33 +183,29 @@ def _row(outcome: Fit | Exception, table: Data) -> dict[str, Any]:
     }
 
 
-def _has_low_residuals(row: dict[str, Any]) -> bool:
+def _has_low_residuals(row: Row) -> bool:
     return bool(row.get("largest_residual", np.inf) < LARGE_RESIDUAL)
 
 
-def _chosen(
-    rows: list[dict[str, Any]], fits: dict[Cell, Fit], criterion: str, rule: str
-) -> Selection:
-    import pandas as pd
+def _has_enough_factors(entries: Sequence[Entry], factors: int) -> bool:
+    return any(row["factors"] < factors and _has_low_residuals(row) for *_, row in entries)
 
-    fitted = [row for row in rows if (row["factors"], row["components"]) in fits]
-    if not fitted:
-        raise ModelError(f"None of the models could be fitted. {rows[0]['warnings']}")
-    messages = []
-    if rule == "forward":
-        fitted = [row for row in fitted if row["factors"] == fitted[-1]["factors"]]
-        if not any(map(_has_low_residuals, fitted)):
-            messages.append(
-                f"No model leaves every bivariate residual below {LARGE_RESIDUAL:g}, so the most "
-                "factors that could be fitted were taken. Try more, or use rule='grid': in large "
-                "samples even slight misfit gives large residuals."
-            )
-    best = min(fitted, key=lambda row: (row["status"] != "converged", row[criterion]))
-    if best[criterion] > min(row[criterion] for row in fitted):
-        messages.append(
-            f"A model that did not converge has a lower {criterion.upper()} than the one chosen. "
-            "Refit it with more starts."
+
+def _is_compared(name: str, entries: Sequence[Entry]) -> bool:
+    """Whether some models of one size differ in the option `name`."""
+    kinds = {(row["factors"], row["components"], row[name]) for *_, row in entries}
+    return len(kinds) > len({kind[:2] for kind in kinds})
+
+
+def _notes(fits: Sequence[Fit]) -> Iterator[str]:
+    if (survey := fits[0].survey) is not None:
+        causes = ["the survey weights"] * (fits[0].weight_type == "survey")
+        causes += [f"the design ({survey.design})"] * bool(survey.design)
+        yield (
+            f"The criteria allow for {' and '.join(causes)}. They charge for the effective "
+            "parameters: the parameters times the scaling correction, or more where the added "
+            "parameters would otherwise come too cheap."
         )
-    table = pd.DataFrame(rows, columns=[*_COLUMNS, "at_best", "finished", "status", "warnings"])
-    chosen = fits[best["factors"], best["components"]]
-    return Selection(table, chosen, fits, criterion, rule, tuple(messages))
+    for name, lacking in (("membership_on", "one component"), ("factors_on", "no factors")):
+        if len({bool(getattr(fit, name)) for fit in fits}) > 1:
+            yield f"Models with {lacking} go without {name}, and are fitted to the same rows."

@@ -8,7 +8,7 @@ from scipy.stats import ncx2
 
 import fmab_jax as fmab
 from fmab_jax.assessment import m2
-from fmab_jax.core.params import transformed
+from fmab_jax.model.forms import transformed
 from tests.designs import all_patterns, brute_force, random_params
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.errors.FmabWarning")
@@ -137,7 +137,7 @@ def test_sixty_items(monkeypatch):
     assert (result.m2.df, result.pearson.df) == (1830 - 123, 2**60 - 1)
     assert 0.001 < result.m2.p_value < 0.999
 
-    monkeypatch.setattr(m2, "MAX_ITEMS", 59)
+    monkeypatch.setattr(m2, "MAX_MARGINS", 1829)
     with pytest.warns(fmab.FmabWarning, match="past the limit"):
         skipped = fmab.goodness_of_fit(fit, answers).m2
     assert np.isnan(skipped.statistic)

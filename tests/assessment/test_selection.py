@@ -1,16 +1,19 @@
-"""Choosing q and k."""
+"""Choosing among numbers of factors and components, and among members of the family."""
+
+from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fmab_jax as fmab
-from fmab_jax.core.params import identified
-from fmab_jax.core.structure import Structure
-from fmab_jax.estimation import polish
-from fmab_jax.estimation.fitting import make_plan
-from fmab_jax.estimation.objective import sample_of
-from fmab_jax.estimation.starts import embedded
-from tests.designs import PAPER, TWO_GROUPS, all_patterns, brute_force, random_params
+from fmab_jax.assessment import selection
+from fmab_jax.estimation import refinement, solve
+from fmab_jax.estimation.bfgs import maximise
+from fmab_jax.estimation.planning import make_plan
+from fmab_jax.results.fitting import fit_all
+from tests import family
+from tests.designs import PAPER, TWO_GROUPS
 
 TWO = fmab.simulate(TWO_GROUPS, 600, seed=0).responses
 NORMAL = TWO_GROUPS._replace(
@@ -18,6 +21,13 @@ NORMAL = TWO_GROUPS._replace(
 )
 ONE = fmab.simulate(NORMAL, 600, seed=0).responses
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.FmabWarning")
+
+
+@cache
+def whole_ladder():
+    """Classes, a factor and mixtures, on data with no groups, where richer models gain least."""
+    options = {"factors": [0, 1], "components": [1, 2], "varying": [None, "intercepts"]}
+    return fmab.select(ONE, **options, criterion="bic", prior=None)
 
 
 @pytest.mark.parametrize("y, k", [(ONE, 1), (TWO, 2)])
@@ -28,61 +38,108 @@ def test_the_true_k_is_chosen_and_impossible_cells_are_marked(y, k):
     assert list(table.status) == ["converged"] * 2 + ["not identified"] * 2
     assert "Ledermann" in table.warnings[7, 1] and "Ledermann" in result.summary()
     assert table.bic[1, k] == pytest.approx(fmab.fit(y, components=k).bic, abs=0.01)
+    assert not {"covariance", "varying", "effective_parameters", "lmr_p"} & set(table)
 
 
 def test_the_forward_rule_stops_at_the_first_q_with_low_residuals():
     y = fmab.simulate(PAPER, 300, seed=0).responses
-    result = fmab.select(y, factors=[1, 2, 3], components=[1, 3], rule="forward")
-    assert (result.best.factors, result.best.components) == (2, 3)
+    result = fmab.select(y, factors=[0, 1, 2, 3], components=1, rule="forward")
     worst = result.table.groupby("factors").largest_residual.min()
-    assert list(worst.index) == [1, 2] and worst[1] > 4 > worst[2]
+    assert result.best.factors == 2
+    assert list(worst.index) == [0, 1, 2] and worst[1] > 4 > worst[2]
+
+
+def test_members_are_compared_in_one_table_and_every_fit_is_reachable():
+    result = whole_ladder()
+    table = result.table
+    assert list(table.varying) == ["none", "intercepts", "none", "none", "intercepts"]
+    assert list(table.parameters) == [10, 21, 20, 23, 32]
+    assert [fit.log_likelihood for fit in result.models] == list(table.log_likelihood)
+    assert result.best is result.models[2]
+    assert result.fits[1, 2] is result.models[table.bic[3:].idxmin()]
+    shares = ONE.mean(0)
+    independent = np.log(np.where(ONE, shares, 1 - shares)).sum()
+    assert result.fits[0, 1].log_likelihood == pytest.approx(independent, abs=1e-3)
+    assert result.summary().count("\n  *  ") == 1
 
 
 def test_maximum_likelihood_never_falls_as_the_model_grows():
-    result = fmab.select(ONE, factors=[1, 2], components=[1, 2, 3], prior=None)
-    values = result.table.pivot(index="factors", columns="components", values="log_likelihood")
-    assert min(np.diff(values, axis=0).min(), np.diff(values, axis=1).min()) >= 0
+    independent, classes, factor, mixture, varying = whole_ladder().table.log_likelihood
+    assert independent <= classes <= varying and independent <= factor <= mixture <= varying
 
 
 def test_a_search_that_goes_astray_falls_back_on_the_smaller_model(monkeypatch):
-    small = fmab.fit(TWO, prior=None)
-    search = polish.shortlist
+    small, climb = fmab.fit(TWO, prior=None), solve.climb
 
     def astray(*arguments):
-        found = search(*arguments)
+        found = climb(*arguments)
         found.climb.vectors[:, :10] += 1
         return found
 
-    monkeypatch.setattr(polish, "shortlist", astray)
-    monkeypatch.setattr(polish, "_EVALUATIONS", 0)
-    plan = make_plan(small.data, factors=1, components=2, prior=None)
-    (alone,), (helped,) = (
-        polish.solve(plan, [sample_of(small.data)], [own]) for own in ([], [small])
+    monkeypatch.setattr(solve, "climb", astray)
+    monkeypatch.setattr(
+        refinement, "maximise", lambda *a, **k: maximise(*a, **k | {"evaluations": 0})
     )
+    plan = make_plan(small.data, factors=1, components=2, prior=None)
+    (alone,), (helped,) = (fit_all(plan, [small.data], [own]) for own in ([], [small]))
     assert alone.log_likelihood < small.log_likelihood <= helped.log_likelihood
 
 
-@pytest.mark.parametrize("covariance", ["full", "zero"])
-def test_embedding_keeps_the_likelihood(covariance):
-    params = random_params(0, 5, 1, 2)
-    params = identified(params._replace(covariances=params.covariances * (covariance == "full")))
-    larger = embedded(params, Structure(5, 2, 4, covariance))
-    np.testing.assert_allclose(*(brute_force(model, all_patterns(5)) for model in (larger, params)))
+@pytest.mark.slow
+def test_one_class_goes_without_membership_on_but_keeps_the_same_rows():
+    frame = family.frame("classes").drop(columns="w")
+    frame = frame.assign(age=frame.age.mask(frame.index < 50))
+    types = {f"q{j + 1}": kind for j, kind in enumerate(family.truth("classes").item_types)}
+    data = fmab.read(frame, items=list(types), item_types=types)
+    result = fmab.select(
+        data,
+        **family.options("classes") | {"components": [1, 2]},
+        tests=["lmr", "bootstrap"],
+        resamples=1,
+    )
+    one, two = result.models
+    assert one.n == two.n == family.N - 50 and result.best is two
+    assert not one.membership_on and "same rows" in result.summary()
+    assert result.table.drop(columns=["lmr_p", "bootstrap_p"]).notna().all(axis=None)
+    assert result.table.smallest_group[1] == pytest.approx(0.45, abs=0.04)
+    assert result.table.lmr_p[1] < 1e-6 and result.table.bootstrap_p[1] == 0.5
+
+
+def test_known_groups_fix_the_number_of_components():
+    result = fmab.select(family.data("groups"), **family.options("groups"))
+    assert list(result.fits) == [(2, 2)] and result.best.factor_names == ("mood", "sleep")
+    assert result.table.bic[0] == pytest.approx(family.fitted("groups").bic, abs=0.01)
+    with pytest.raises(fmab.ModelError, match="known_groups"):
+        fmab.select(family.data("groups"), **family.options("groups"), tests="lmr")
+
+
+def test_weights_do_not_invent_a_group():
+    weights = np.random.default_rng(1).lognormal(0, 1, len(ONE))
+    result = fmab.select(ONE, factors=1, components=[1, 2], weights=weights)
+    table = result.table
+    assert np.diff(table.log_likelihood) > np.diff(table.parameters)  # the plain AIC would
+    assert result.best.components == 1 and "survey weights" in result.summary()
+    kish = len(ONE) * (weights**2).sum() / weights.sum() ** 2
+    np.testing.assert_allclose(table.scaling_correction, kish, rtol=0.2)
+    np.testing.assert_allclose(table.aic, 2 * (table.effective_parameters - table.log_likelihood))
+
+
+def test_the_tests_of_a_ladder_fit_the_smaller_model_if_it_is_absent():
+    result = fmab.select(TWO, factors=1, components=2, tests=["lmr", "bootstrap"], resamples=1)
+    alone = fmab.lmr_test(fmab.fit(TWO), result.best)
+    assert result.table.lmr_p[0] == pytest.approx(alone.p_value, rel=1e-3) and alone.p_value < 0.01
+    assert result.table.bootstrap_p[0] == 0.5 and "LMR p" in result.summary()
 
 
 def test_a_cell_that_breaks_down_does_not_stop_the_rest(monkeypatch):
-    search = polish.shortlist
-
     def fragile(plan, *arguments):
         if plan.structure.components == 1:
             raise MemoryError
-        return search(plan, *arguments)
+        return fit_all(plan, *arguments)
 
-    monkeypatch.setattr(polish, "shortlist", fragile)
-    assert list(fmab.select(TWO, factors=1, components=[1, 2]).table.status) == [
-        "failed",
-        "converged",
-    ]
+    monkeypatch.setattr(selection, "fit_all", fragile)
+    result = fmab.select(TWO, factors=1, components=[1, 2])
+    assert list(result.table.status) == ["failed", "converged"] and result.models[0] is None
 
 
 @pytest.mark.parametrize(
@@ -90,9 +147,13 @@ def test_a_cell_that_breaks_down_does_not_stop_the_rest(monkeypatch):
     [
         ({"criterion": "dic"}, "criterion"),
         ({"components": []}, "at least one"),
+        ({"covariance": ["full", "diagonal"]}, "covariance"),
+        ({"varying": [None, "slopes"]}, "varying"),
+        ({"tests": "wald"}, "tests"),
         ({"link": "log"}, "link"),
         ({"start": 3}, "'start' is not an option"),
         ({"factors": 7}, "None of the models.*Ledermann"),
+        ({"factors": 0, "equal_loadings": True}, "needs factors"),
     ],
 )
 def test_bad_requests_are_refused(options, message):
@@ -104,14 +165,24 @@ def test_the_bootstrap_test_tells_one_group_from_two():
     two, one = (fmab.bootstrap_lrt(y, resamples=19) for y in (TWO, ONE))
     gain = fmab.fit(TWO, components=2).log_likelihood - fmab.fit(TWO).log_likelihood
     assert two.statistic == pytest.approx(2 * gain, abs=0.02)
-    assert two.converged.all() and two.p_value == 0.05
+    assert two.converged.all() and two.p_value == 0.05 == two.to_frame().p_value[0]
     assert one.p_value > 0.1
 
 
+@pytest.mark.slow
 def test_the_bootstrap_test_of_one_latent_class():
-    result = fmab.bootstrap_lrt(TWO, covariance="zero", resamples=9)
-    shares = TWO.mean(0)
-    independent = np.log(np.where(TWO, shares, 1 - shares)).sum()
-    classes = fmab.fit(TWO, components=2, covariance="zero").log_likelihood
-    assert result.statistic == pytest.approx(2 * (classes - independent), abs=0.02)
+    result = fmab.bootstrap_lrt(ONE, covariance="zero", resamples=9)
+    independent, classes = whole_ladder().table.log_likelihood[:2]
+    assert 0 < 2 * (classes - independent) - result.statistic < 1  # what the prior costs
     assert result.replicates.max() < 50 < result.statistic
+
+
+def test_the_bootstrap_test_says_that_it_ignores_the_design():
+    frame = pd.DataFrame(TWO).add_prefix("q").assign(psu=np.arange(len(TWO)) % 30)
+    result = fmab.bootstrap_lrt(fmab.read(frame, cluster="psu"), resamples=1)
+    assert "does not allow for the survey's design (30 clusters)" in result.warnings[0]
+
+
+def test_the_bootstrap_test_refuses_known_groups():
+    with pytest.raises(fmab.ModelError, match=r"known_groups.*`compare`"):
+        fmab.bootstrap_lrt(family.data("groups"), **family.options("groups"))

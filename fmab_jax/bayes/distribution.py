@@ -1,0 +1,198 @@
+"""The likelihood as a NumPyro distribution, for models of users' own."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import validate_sample
+
+from fmab_jax.bayes.batching import (
+    batch_shapes,
+    broadcast,
+    event_shapes,
+    factored_batch,
+    flat,
+    weights_as_effects,
+)
+from fmab_jax.errors import DataError, ModelError
+from fmab_jax.integration.accuracy import usual_size
+from fmab_jax.integration.likelihood import pattern_log_probabilities
+from fmab_jax.integration.pure import traced_route, traced_rule
+from fmab_jax.integration.quadrature import check_points
+from fmab_jax.model import inputs
+from fmab_jax.model.batches import batches
+from fmab_jax.model.factored import factored
+from fmab_jax.model.forms import from_means
+from fmab_jax.model.items import Item
+from fmab_jax.model.params import Params, check_shapes, checked
+from fmab_jax.model.sample import Sample
+from fmab_jax.runtime.forks import refuse_if_forked
+from fmab_jax.runtime.matrices import Array
+from fmab_jax.runtime.precision import einsum
+
+_CELLS = 2**21  # held at a time when each person has nodes or predictors of their own
+
+
+class _Answers(constraints.Constraint):
+    """Vectors of possible answers to some items, with NaN or -1 for a gap."""
+
+    event_dim = 1
+
+    def __init__(self, items: tuple[Item, ...]) -> None:
+        self.items = items
+
+    @property
+    def is_discrete(self) -> bool:
+        return not any(item.normal for item in self.items)
+
+    def __call__(self, value: Array) -> Array:
+        normal = np.array([item.normal for item in self.items])
+        beyond = np.array([item.categories or np.inf for item in self.items])
+        whole = (value >= -1) & (value == value // 1)
+        return ((value != value) | ((abs(value) < beyond) & (whole | normal))).all(-1)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple:
+        return (), ((), {"items": self.items})
+
+
+class FactorMixtureDistribution(Distribution):
+    """One person's answers to p items of any types, with factors and components integrated out.
+
+    Any field of `params` may have leading batch axes, which broadcast: weights shaped (n, k) give
+    each person their own chances of membership, and means shaped (n, k, q) their own traits. An
+    item array whose axis of k stands for the components must be named in `params.varying`. The
+    parameters need not be standardised. Categories are numbered from 0, so that 1 is yes, and a
+    missing answer is NaN, or -1 unless the item is continuous.
+
+    A model with effects needs `covariates`, (..., m). `groups`, (...), give each person's component
+    where it is known, and are -1 or NaN elsewhere. `sample` keeps people in their groups, and
+    `log_prob` includes the probability of the group, as `log_likelihood` does.
+
+    It computes in JAX's current precision. A traced function cannot adapt its rule, so "auto" is
+    a fixed one, of 64, 256 or 1,024 nodes for one, two or three factors; a number sets the
+    Gauss-Hermite points per factor instead. Check that more points do not change your result.
+    """
+
+    pytree_data_fields = ("params", "covariates", "groups")
+    pytree_aux_fields = ("link", "points")
+
+    def __init__(
+        self,
+        params: Params,
+        *,
+        link: str = "logit",
+        quadrature: int | str = "auto",
+        covariates: Any = None,
+        groups: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(params, tuple) or len(params) != len(Params._fields):
+            raise ModelError(f"params must be a Params; got {type(params).__name__}.")
+        refuse_if_forked()
+        params = params if isinstance(params, Params) else Params(*params)
+        self.params = params._map(lambda field: jnp.asarray(field, float))
+        own, batched = event_shapes(self.params), batch_shapes(self.params)
+        check_shapes(self.params._replace(**{name: np.empty(own[name]) for name in own}))
+        if not batched and not inputs.is_traced(params):
+            checked(params)
+        k, q = own["means"]
+        self.link = inputs.checked_link(link, self.params.items)
+        self.points = check_points(quadrature, q)
+        self.covariates, self.groups = _checked_people(self.params, covariates, groups, k)
+        shapes = [*batched.values(), np.shape(self.covariates)[:-1], np.shape(self.groups)]
+        super().__init__(broadcast(shapes), (len(self.params.items),), validate_args=validate_args)
+
+    @constraints.dependent_property(event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return _Answers(self.params.items)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Answers shaped sample_shape + batch_shape + (p,); integers unless any is continuous."""
+        items, shape = self.params.items, (*sample_shape, *self.batch_shape)
+        model, x, keys = factored_batch(self.params), self._centred(), jax.random.split(key, 3)
+        k, q = model.means.shape[-2:]
+
+        def effect(effects: Array) -> Array:
+            return 0 if effects is None else einsum("...jm,...m->...j", effects, x)
+
+        logits = model.log_weights + effect(model.membership_effects)
+        chosen = jax.random.categorical(keys[0], logits, shape=shape)
+        if self.groups is not None:
+            chosen = jnp.where(self.groups < 0, chosen, self.groups)
+
+        def in_own_component(values: Array) -> Array:
+            """(..., entries, 1 or k) to (entries, *shape)."""
+            index = chosen[..., None, None] % values.shape[-1]
+            values = jnp.broadcast_to(values, (*shape, *values.shape[-2:]))
+            return jnp.moveaxis(jnp.take_along_axis(values, index, -1)[..., 0], -1, 0)
+
+        noise = jax.random.normal(keys[1], (*shape, q))
+        in_each = model.means + einsum("...irs,...s->...ir", model.roots, noise)
+        factors = (jax.nn.one_hot(chosen, k)[..., None] * in_each).sum(-2)
+        factors += effect(model.factor_effects)
+        predictor = model.intercepts + einsum("...jir,...r->...ji", model.loadings, factors)
+        predictor = in_own_component(predictor + jnp.asarray(effect(model.item_effects))[..., None])
+        own = None if model.own is None else in_own_component(model.own)
+        uniform = jnp.moveaxis(jax.random.uniform(keys[2], (*shape, len(items))), -1, 0)
+        answers = jnp.zeros(uniform.shape, int if self.support.is_discrete else float)
+        for batch in batches(items):
+            arguments = uniform[batch.columns], batch.rows_of(predictor), batch.own_of(own)
+            drawn = batch.item.draw(*arguments, self.link)
+            answers = answers.at[batch.columns].set(drawn.astype(answers.dtype))
+        return jnp.moveaxis(answers, 0, -1)
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        """log P(answers), over the items that were answered."""
+        (p,), params, x = self.event_shape, self.params, self._centred()
+        if np.shape(value)[-1:] != (p,):
+            raise DataError(f"The answers have shape {np.shape(value)}; the model has {p} items.")
+        value = value if hasattr(value, "reshape") else np.asarray(value)  # a list or a frame
+        patterns = inputs.as_patterns(value.reshape(-1, p), params.items).reshape(value.shape)
+        shape = np.broadcast_shapes(self.batch_shape, value.shape[:-1])
+        params = params._replace(covariate_means=None)
+        if list(batch_shapes(params)) == ["weights"]:
+            params, x = weights_as_effects(params, x, shape)
+        people = Sample(
+            flat(patterns, shape, 1), None, flat(x, shape, 1), flat(self.groups, shape, 0)
+        )
+        (k, q), route = params.means.shape[-2:], traced_route(params, self.link)
+        # JAX remembers the precision in which it traced an array, so `fit` must not share this one.
+        rule = jax.tree.map(np.copy, traced_rule(params, self.points, usual_size(q)))
+        ranks = event_shapes(params)
+        own = {n: flat(getattr(params, n), shape, len(ranks[n])) for n in batch_shapes(params)}
+
+        def evaluate(own: dict[str, Array], people: Sample) -> Array:
+            return pattern_log_probabilities(factored(params._replace(**own)), people, rule, route)
+
+        size = max(1, _CELLS // (k * len(rule.nodes) * (2 * len(params.items) + 1)))
+        if not own and (not route.roles.personal or math.prod(shape) <= size):
+            return evaluate(own, people).reshape(shape)
+        person = jax.checkpoint(lambda one: evaluate(*one))
+        singly = own, people.map(lambda field: field[:, None])
+        return jax.lax.map(person, singly, batch_size=size).reshape(shape)
+
+    def _centred(self) -> Array:
+        return from_means(self.params, self.covariates) if self.covariates is not None else None
+
+
+def _checked_people(params: Params, covariates: Any, groups: Any, k: int) -> tuple[Array, Array]:
+    """The covariates and groups, which may have any batch shape, as arrays."""
+    shape = np.shape(covariates) or (1,)
+    if covariates is not None:
+        covariates = covariates if hasattr(covariates, "reshape") else np.asarray(covariates)
+        covariates = covariates.reshape(-1, shape[-1])
+    covariates = inputs.checked_covariates(covariates, params, math.prod(shape[:-1]))
+    if covariates is not None:
+        covariates = jnp.asarray(covariates, float).reshape(shape)
+    if groups is not None:
+        groups = groups if hasattr(groups, "reshape") else np.asarray(groups)
+        known = inputs.checked_groups(groups.reshape(-1), k, groups.size)
+        groups = jnp.asarray(known).reshape(groups.shape)
+    return covariates, groups

@@ -1,0 +1,217 @@
+"""`sample`: check the request, find the mode, run the chains, relabel, and say what is doubtful."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from fmab_jax.bayes import diagnostics, integration, people, record
+from fmab_jax.bayes.arviz_import import import_arviz
+from fmab_jax.bayes.chains import Request, run_chains
+from fmab_jax.bayes.prior import DEFAULT_SAMPLING_PRIOR, SamplingPrior, draw_params, penalty_like
+from fmab_jax.data import Data
+from fmab_jax.errors import ModelError, warn
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.planning import make_plan, table_for
+from fmab_jax.estimation.solve import solve, steps
+from fmab_jax.model.forms import identified
+from fmab_jax.model.sample import Sample, sample_of
+from fmab_jax.model.units import Units
+from fmab_jax.options import proportion, whole_number
+from fmab_jax.progress import progress_bar
+from fmab_jax.results.record import MODEL_FIELDS, Record
+
+_PRIOR_DRAWS = 500
+_MAX_CHAINS, _MAX_DRAWS = 1024, 1_000_000
+_MAX_VALUES = 2**27  # chains × draws × parameters
+
+
+def sample(
+    data: Any,
+    *,
+    factors: Any = 1,
+    components: int = 1,
+    covariance: str = "full",
+    link: str = "logit",
+    free_loadings: Any = None,
+    varying: Any = None,
+    equal_loadings: bool = False,
+    known_groups: str | None = None,
+    membership_on: Any = None,
+    factors_on: Any = None,
+    items_on: Any = None,
+    prior: SamplingPrior = DEFAULT_SAMPLING_PRIOR,
+    weights: Any = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 400,
+    target_accept: float = 0.85,
+    log_likelihood_draws: int | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    quadrature: int | str = "auto",
+    precision: str = "auto",
+    progress: bool | None = None,
+) -> Any:
+    """Draw from the posterior of a factor mixture model with NUTS.
+
+    Options that are not described here are those of `fit`, which finds the mode that the chains
+    start around and are aligned with.
+
+    Args:
+        data: what `fit` takes; or a `Fit`, whose data and model are then used.
+        prior: a `SamplingPrior`; there is no flat one, because the posterior would be improper.
+        weights: counts, or survey weights, which give an approximate pseudo-posterior.
+        chains: how many chains to run, side by side on the cores or devices there are.
+        draws: how many each chain keeps. With 0, only the prior is drawn from.
+        warmup: how many transitions each chain spends on tuning first.
+        target_accept: the acceptance rate that sets the step size; raise it against divergences.
+        log_likelihood_draws: at how many draws of each chain every person's log-likelihood is
+            kept, for `az.loo`; 0 keeps none. By default, as many as fit in 256 MB.
+        quadrature: "auto" refines the nodes until they are accurate on the draws; a number fixes
+            the Gauss-Hermite points per factor.
+
+    Returns:
+        ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (1.x), with variables named as in
+        `Params` and reported in the same form as by `fit`.
+    """
+    if not isinstance(prior, SamplingPrior):
+        raise ModelError(f"prior must be a SamplingPrior, which is proper; got {prior!r}.")
+    request = Request(
+        prior,
+        whole_number("chains", chains, most=_MAX_CHAINS),
+        whole_number("draws", draws, least=0, most=_MAX_DRAWS),
+        whole_number("warmup", warmup, least=10, most=_MAX_DRAWS),
+        proportion("target_accept", target_accept),
+        progress,
+    )
+    effects = {"membership_on": membership_on, "factors_on": factors_on, "items_on": items_on}
+    on_table = {"weights": weights, "known_groups": known_groups}
+    model: dict[str, Any] = effects | {
+        "factors": factors,
+        "components": components,
+        "covariance": covariance,
+        "link": link,
+        "free_loadings": free_loadings,
+        "varying": varying,
+        "equal_loadings": equal_loadings,
+    }
+    if isinstance(data, Record):
+        table, model = _of_fit(data, model | on_table)
+    else:
+        table = table_for(data, factors=factors, **on_table, **effects)
+    plan = make_plan(
+        table,
+        **model,
+        prior=penalty_like(prior),
+        starts=starts,
+        seed=seed,
+        quadrature=quadrature,
+        precision=precision,
+    )
+    if isinstance(data, Record):
+        plan = plan._replace(factor_names=data.factor_names)
+    entries = sum(slots.size for slots in plan.structure.slots if slots is not None)
+    if request.chains * max(request.draws, request.warmup) * entries > _MAX_VALUES:
+        raise ModelError(
+            f"chains × draws × parameters is past the limit of {_MAX_VALUES:,}, which guards "
+            "memory. Use fewer draws."
+        )
+    import_arviz()  # a broken installation must fail before the chains run, not after
+    groups = {"prior": _prior_group(plan, prior, table), "constant_data": record.data_group(table)}
+    messages: list[str] = []
+    if request.draws:
+        found, messages = _posterior_groups(plan, request, table, log_likelihood_draws)
+        groups = found | groups
+    for message in messages:
+        warn(message)
+    return record.as_arviz(groups)
+
+
+def _of_fit(fit: Record, given: dict[str, Any]) -> tuple[Data, dict[str, Any]]:
+    """The data and the model of `fit`, beside which no option for either may be `given`."""
+    for name, default in (sample.__kwdefaults__ or {}).items():
+        value = given.get(name, default)
+        if type(value) is not type(default) or value != default:
+            raise ModelError(f"A Fit brings its own data and model. Leave out {name}.")
+    if fit.data is None:
+        raise ModelError("A loaded model holds no answers. Pass the data and the model's options.")
+    if fit.rotation is not None:
+        raise ModelError("Draws are not rotated. Pass the Fit from before `rotate`.")
+    names = "factors", "components", *MODEL_FIELDS
+    return fit.data, {name: getattr(fit, name) for name in names}
+
+
+def _counted(table: Data) -> tuple[Sample, list[str]]:
+    """The people as the likelihood counts them, and what that leaves out of a survey."""
+    counted, doubts = sample_of(table), []
+    if table.weight_type == "survey":
+        effective = table.n**2 / (table.row_weights**2).sum()
+        counted = counted._replace(counts=counted.counts * effective / table.n)
+        doubts.append(
+            "Survey weights give a pseudo-posterior, here scaled to Kish's effective sample size "
+            f"of {effective:,.0f}. Its spread is approximate, and az.loo does not apply. For "
+            "design-based intervals use standard_errors or bootstrap."
+        )
+    if table.design is not None:
+        doubts.append(
+            f"The posterior does not allow for clusters or strata ({table.design.describe()}): it "
+            "treats people as independent, so with clusters it is likely to be too narrow. For "
+            "design-based intervals use standard_errors or bootstrap."
+        )
+    return counted, doubts
+
+
+def _posterior_groups(
+    plan: Plan, request: Request, table: Data, log_likelihood_draws: int | None
+) -> tuple[dict[str, Any], list[str]]:
+    """The groups that need the chains, and the warnings that they deserve."""
+    kept = people.affordable_draws(table, request.chains, request.draws, log_likelihood_draws)
+    counted, messages = _counted(table)
+    (counted,), standard = plan.units.standard_samples([counted]), plan._replace(units=Units())
+    with progress_bar("Finding the mode", steps(plan), request.progress) as tick:
+        (solution,) = solve(standard, [counted], tick=tick)
+    models, statistics, verdict = run_chains(
+        standard._replace(moving=solution.moving), request, counted, solution.params
+    )
+
+    plan = plan._replace(moving=verdict.moving)
+    posterior = record.params_group(models, request.chains, table.coding, plan)
+    checked = [models[i] for i in record.spread(len(models), integration.CHECKED_DRAWS)]
+    size = integration.scoring_size(plan, counted, checked, verdict.size)
+    posterior.attrs |= {
+        "prior": json.dumps(asdict(request.prior)),
+        "warmup": request.warmup,
+        "scoring_nodes": size,
+        "moving_nodes": int(verdict.moving),
+        "quadrature_nodes": len(plan.rule(verdict.size).nodes),
+        "quadrature_distortion": verdict.distortion,
+    }
+    groups = {"posterior": posterior, "sample_stats": record.statistics_group(statistics)}
+    if kept:
+        reported = record.models_of(posterior, len(models))
+        groups["log_likelihood"] = people.log_likelihood_group(
+            reported, request.chains, kept, table, plan, size
+        )
+    elif log_likelihood_draws is None and table.weight_type != "survey":
+        messages.append(
+            f"With {table.n:,.0f} people, the log-likelihood of each would not fit in 256 MB and "
+            "is left out. For az.loo, give log_likelihood_draws; or compare models by BIC."
+        )
+    if solution.at_best == 1 and plan.starts > 1:
+        messages.append(
+            "Only one start reached the mode that the chains began at, so they may have missed a "
+            f"higher one. Sample again with more starts, such as starts={5 * plan.starts}."
+        )
+    messages += diagnostics.doubts(posterior, groups["sample_stats"])
+    posterior.attrs["warnings"] = json.dumps(messages)
+    return groups, messages
+
+
+def _prior_group(plan: Plan, prior: SamplingPrior, table: Data) -> Any:
+    rng, structure = np.random.default_rng([plan.seed, 2]), plan.structure
+    models = [
+        identified(draw_params(prior, structure, rng), structure) for _ in range(_PRIOR_DRAWS)
+    ]
+    return record.params_group(models, 1, table.coding, plan)

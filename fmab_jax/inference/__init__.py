@@ -1,1 +1,0 @@
-"""Uncertainty and interpretation: standard errors, bootstrap, MCMC, rotation, three-step."""

@@ -1,0 +1,1 @@
+"""Rotation, IRT scales and the three-step methods."""

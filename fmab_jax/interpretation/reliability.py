@@ -1,0 +1,123 @@
+"""How precisely the items measure each factor: over the sample, and along the factor."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fmab_jax.display import Displayed, Section, number
+from fmab_jax.errors import DataError, ModelError
+from fmab_jax.model.sample import Sample
+from fmab_jax.results.members import Members
+from fmab_jax.results.people import data_of, posterior_of
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_VALUES = np.arange(-40, 41) / 10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Reliability(Displayed):
+    """The reliability of the factor scores, and the items' information.
+
+    Attributes:
+        score_variance: (q,) the variance of people's scores.
+        error_variance: (q,) the mean of their squared deviations.
+        information: Fisher's information of all the items, as a frame. Its index is the factor's
+            value, and it has a column for each factor, or for each (factor, component) where item
+            parameters vary. The other factors are at 0, and any covariates at their means.
+    """
+
+    factor_names: tuple[str, ...]
+    score_variance: np.ndarray
+    error_variance: np.ndarray
+    information: "pd.DataFrame"
+    notes: tuple[str, ...]
+
+    @property
+    def empirical(self) -> np.ndarray:
+        """(q,): the share of each factor's variance that the scores recover."""
+        return self.score_variance / (self.score_variance + self.error_variance)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a factor."""
+        import pandas as pd
+
+        names = "empirical", "score_variance", "error_variance"
+        index = pd.Index(self.factor_names, name="factor")
+        return pd.DataFrame({name: getattr(self, name) for name in names}, index)
+
+    def __repr__(self) -> str:
+        pairs = zip(self.factor_names, map(number, self.empirical), strict=True)
+        return f"Reliability({', '.join(map('='.join, pairs))})"
+
+    def _sections(self) -> list[Section]:
+        header = "", "reliability", "variance of scores", "error variance"
+        rows = [(name, *map(number, values)) for name, *values in self.to_frame().itertuples()]
+        shown = self.information.loc[[-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0]]
+        curves = [
+            (
+                name if isinstance(name, str) else "{} in {}".format(*name),
+                *(number(x, 2) for x in y),
+            )
+            for name, y in shown.items()
+        ]
+        return [
+            Section("Empirical reliability of the scores", header, rows, self.notes),
+            Section(
+                "Information at a factor's value", ("", *map("{:g}".format, shown.index)), curves
+            ),
+        ]
+
+
+def reliability(fit: Fit, data: Any = None) -> Reliability:
+    """The empirical reliability of each factor's scores, and the information along each factor.
+
+    The reliability is Var(score) / (Var(score) + mean squared deviation), over the people who have
+    answers. It estimates the squared correlation of the scores with the factor.
+
+    Args:
+        data: the answers; by default those that were fitted.
+    """
+    if not structure_of(fit).factors:
+        raise ModelError(
+            "A model with factors=0 has no scores whose reliability could be measured. The "
+            "entropy in `goodness_of_fit` says how sharply it tells its classes apart."
+        )
+    table = data_of(fit, data)
+    if table.n < 2:
+        raise DataError("A reliability needs the answers of at least two people.")
+    used = table.counts > 0
+    scores, deviations = (x[used] for x in posterior_of(fit, table, moments=True)[2:])
+    shares = table.counts[used] / table.n
+    helped = fit.factors_on or fit.membership_on or fit.known_groups
+    note = "The scores draw on covariates or known groups too, which adds to their reliability."
+    return Reliability(
+        factor_names=fit.factor_names,
+        score_variance=shares @ (scores - shares @ scores) ** 2 * table.n / (table.n - 1),
+        error_variance=shares @ deviations**2,
+        information=_information(fit),
+        notes=(note,) if helped else (),
+    )
+
+
+def _information(fit: Fit) -> "pd.DataFrame":
+    import pandas as pd
+
+    (k, q), varies = fit.params.means.shape, any(structure_of(fit).varying)
+    bare = fit.params._replace(  # in which u is z itself
+        means=np.zeros((k, q)),
+        covariances=np.tile(np.eye(q), (k, 1, 1)),
+        **dict.fromkeys(["factor_effects", "item_effects", "covariate_means"]),
+    )
+    anyone, curves = Sample(np.zeros((len(_VALUES), len(fit.item_names)))), {}
+    for r, name in enumerate(fit.factor_names):
+        for i, label in enumerate(fit.component_labels[: k if varies else 1]):
+            members = Members.of(bare, fit.link, anyone, np.full(len(_VALUES), i))
+            information = members.expected(np.outer(_VALUES, np.eye(q)[r])).information
+            curves[(name, label) if varies else name] = information[:, r, r]
+    frame = pd.DataFrame(curves, pd.Index(_VALUES, name="value"))
+    return frame.rename_axis(columns=["factor", "component"] if varies else "factor")

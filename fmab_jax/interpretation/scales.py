@@ -1,0 +1,91 @@
+"""The items' parameters on the scales of item response theory, Mplus and factor analysis."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fmab_jax.model.batches import batches
+from fmab_jax.model.factored import Factored, factored
+from fmab_jax.model.forms import moments
+from fmab_jax.model.params import Params
+from fmab_jax.model.structure import Structure
+from fmab_jax.runtime.matrices import diagonals
+
+
+class _Rows(NamedTuple):
+    """What depends on the items' types. Each is (rows, K), with NaN where it does not apply."""
+
+    intercepts: np.ndarray
+    midpoints: np.ndarray  # the value of loadings · z that makes a row's two answers equally likely
+    noise: np.ndarray  # the residual variance of a continuous response behind the answer
+    thresholds: np.ndarray  # (most thresholds, rows, K)
+    crossings: np.ndarray  # the `midpoints` of the steps of a rating, shaped like `thresholds`
+
+
+def item_scales(
+    params: Params, structure: Structure, factor_names: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """The columns of `item_parameters`, each (rows, K), where K is 1 unless item parameters vary.
+
+    Which columns there are depends on the `structure` alone.
+    """
+    model, q = factored(params), structure.factors
+    rows, loadings = _by_type(model, structure), model.loadings
+    overall = moments(params)[1][None]
+    within = params.covariances if any(structure.varying) and structure.n_roots else overall
+    common = within if structure.scaled.any() else overall
+
+    def explained(covariances: np.ndarray) -> np.ndarray:
+        return np.einsum("jir,irs,jis->ji", loadings, covariances, loadings)
+
+    def by_factor(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {f"{name}_{factor}": values[..., r] for r, factor in enumerate(factor_names)}
+
+    def by_step(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {f"{name}_{c + 1}": step for c, step in enumerate(values)}
+
+    columns = {"intercept": rows.intercepts, **by_factor("slope", loadings)}
+    if params.thresholds is not None or any(structure.varying):
+        columns |= by_step("threshold", rows.thresholds)
+    if params.residual_variances is not None:
+        columns["residual_variance"] = np.broadcast_to(
+            np.atleast_2d(params.residual_variances).T, rows.noise.shape
+        )
+    if q:
+        unit = loadings * np.sqrt(diagonals(within) / (explained(within) + rows.noise)[..., None])
+        columns |= by_factor("standardized_loading", unit)
+        slopes = loadings[..., 0] if q == 1 else np.sqrt(explained(common))
+        has_categories = np.array([item.categories > 0 for item in structure.items])
+        slopes = np.where(has_categories[structure.row_items, None], slopes, np.nan)
+        columns["irt_discrimination"] = slopes
+    present = {name: x for name, x in columns.items() if not np.isnan(x).all()}
+    if q:
+        places = {"irt_difficulty": rows.midpoints, **by_step("irt_difficulty", rows.crossings)}
+        with np.errstate(divide="ignore", invalid="ignore"):  # a flat item has no difficulty
+            present |= {name: x / slopes for name, x in places.items() if not np.isnan(x).all()}
+    return present
+
+
+def _by_type(model: Factored, structure: Structure) -> _Rows:
+    most = max(1, *(item.categories - 1 for item in structure.items))
+    shape = model.intercepts.shape
+    found = _Rows(*np.full((3, *shape), np.nan), *np.full((2, most, *shape), np.nan))
+    for batch in batches(structure.items):
+        item, first = batch.item, batch.rows[0]
+        intercepts, own = batch.rows_of(model.intercepts), batch.own_of(model.own)
+        if (noise := item.latent_variance(own, structure.link)) is not None:
+            found.noise[first] = noise
+        if item.field == "thresholds":
+            steps = item.reported(intercepts, own)[1]
+            # A step that spans a category which nobody chose moves faster with the predictor.
+            speeds = steps - item.reported(intercepts + 1, own)[1]
+            found.thresholds[: len(steps), first] = steps
+            found.crossings[: len(steps), first] = steps / speeds
+            continue
+        found.intercepts[batch.rows] = intercepts
+        if item.categories:
+            found.midpoints[batch.rows] = -intercepts
+        if item.categories == 2:
+            found.thresholds[0, first] = -intercepts[0]
+    return found

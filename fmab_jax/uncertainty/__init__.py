@@ -1,0 +1,1 @@
+"""Standard errors, survey designs, the bootstrap and alignment."""

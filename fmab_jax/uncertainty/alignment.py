@@ -1,0 +1,130 @@
+"""Putting a replicate into the same labels, signs and rotation as a reference (NumPy).
+
+Models are in the user's units, and nothing here depends on them.
+"""
+
+import numpy as np
+
+from fmab_jax.integration.profiles import answer_profiles, profile_rows
+from fmab_jax.model.forms import (
+    membership_shares,
+    reflected,
+    reordered,
+    standardized,
+    tidied,
+    triangular,
+    weighted_loadings,
+)
+from fmab_jax.model.params import Params
+from fmab_jax.model.rotation import Rotation, loading_units, rotated
+from fmab_jax.model.structure import Structure
+from fmab_jax.results.record import Record, structure_of
+
+_PER_DEVIATION = 0.4  # how far a shift of one standard deviation can move a probability
+
+
+def aligned(
+    params: Params, reference: Params, structure: Structure, *, rotation: Rotation | None = None
+) -> Params:
+    """`params`, in any coordinates, as the equivalent model that is reported like `reference`.
+
+    Latent components are matched with the reference's, and membership effects are then against its
+    first. The factors become triangular, or stay as they are in a confirmatory model, or are
+    rotated by the reference's own `rotation`. Then they get its signs, in each component if they
+    are `apart`.
+    """
+    params = standardized(_centred_like(params, reference), structure)
+    scales = loading_units(reference)[:, 0]
+    if structure.components > 1 and not structure.known_groups:
+        params = reordered(params, _matching(params, reference, structure, scales))
+    if rotation is not None:
+        params = rotated(params, rotation, near=reference.loadings)
+    else:
+        params = _triangular_like(params, reference, structure)
+    leanings = (params.loadings * reference.loadings / scales[:, None] ** 2).sum(-2)
+    return tidied(reflected(params, structure, leanings), structure)
+
+
+def like_fit(params: Params, fit: Record) -> Params:
+    """`params`, `aligned` with the estimates of `fit`."""
+    return aligned(params, fit.params, structure_of(fit), rotation=fit.rotation)
+
+
+def _centred_like(params: Params, reference: Params) -> Params:
+    """The same model, with its covariates measured from the reference's means."""
+    means, own = reference.covariate_means, params.covariate_means
+    if means is None or np.array_equal(means, own):
+        return params
+    step = means if own is None else means - own
+    changes = {"weights": membership_shares(params, means[None])[0], "covariate_means": means}
+    for name, effects in (("means", params.factor_effects), ("intercepts", params.item_effects)):
+        if effects is not None:
+            changes[name] = getattr(params, name) + effects @ step
+    return params._replace(**changes)
+
+
+def _triangular_like(params: Params, reference: Params, structure: Structure) -> Params:
+    """Where components with loadings of their own turn together, only one can be triangular."""
+    if (
+        structure.correlated
+        or structure.factors < 2
+        or structure.apart.all()
+        or not structure.scaled.all()
+    ):
+        return triangular(params, structure)
+    above = np.abs(np.triu(reference.loadings[:, : structure.factors], 1)).sum((1, 2))
+    order = np.argsort(above)
+    return reordered(triangular(reordered(params, order), structure), np.argsort(order))
+
+
+def _variances(model: Params) -> np.ndarray:
+    """The variance that the factors give each linear predictor in each component, (k, rows)."""
+    return np.maximum(((model.loadings @ model.covariances) * model.loadings).sum(2), 0)
+
+
+def _matching(
+    params: Params, reference: Params, structure: Structure, scales: np.ndarray
+) -> np.ndarray:
+    """The order of `params`' components that best matches `reference`'s.
+
+    Components are compared by their weights and by what they do to the items, which no rotation
+    changes.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    describe = _by_answers if any(structure.varying) else _by_predictors
+    ours, theirs = (
+        np.column_stack([*describe(model, structure, scales), model.weights])
+        for model in (reference, params)
+    )
+    return linear_sum_assignment(((ours[:, None] - theirs) ** 2).sum(2))[1]
+
+
+def _by_predictors(model: Params, structure: Structure, scales: np.ndarray) -> list[np.ndarray]:
+    """The centre and spread of each linear predictor, for components that share their items."""
+    unit = scales * (np.linalg.norm(model.loadings / scales[:, None]) or 1)
+    return [weighted_loadings(model).T / unit, np.sqrt(_variances(model)) / unit]
+
+
+def _by_answers(model: Params, structure: Structure, scales: np.ndarray) -> list[np.ndarray]:
+    """The profiles, which stay finite where logits do not, and how the answers vary together."""
+    profiles = answer_profiles(model, structure.link)
+    for row, (j, category) in enumerate(profile_rows(structure.items)):
+        if structure.items[j].normal:
+            profiles[row] *= _PER_DEVIATION / scales[structure.row_items == j]
+        elif category is None:
+            profiles[row] = _PER_DEVIATION * np.log1p(profiles[row])
+    residuals = (np.pi**2 / 3) / structure.units**2
+    if model.residual_variances is not None:
+        residuals = np.where(
+            np.isnan(model.residual_variances), residuals, model.residual_variances
+        )
+    deviations = np.sqrt(_variances(model) + residuals)
+    loadings = model.loadings / deviations[..., None]
+    correlations = (loadings @ model.covariances @ loadings.mT).reshape(len(deviations), -1)
+    spreads = np.log(deviations) * [structure.items[j].normal for j in structure.row_items]
+    return [
+        profiles.T,
+        _PER_DEVIATION * spreads,
+        _PER_DEVIATION * correlations / np.sqrt(len(scales)),
+    ]

@@ -1,0 +1,163 @@
+"""The model's density is the documented prior: checked against direct simulation, without NUTS."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+from scipy import stats
+from scipy.linalg import orthogonal_procrustes
+
+import fmab_jax as fmab
+from fmab_jax.bayes.model import chart_at, coordinates_of, params_at, prior_model
+from fmab_jax.bayes.prior import draw_params, hyperparameters
+from fmab_jax.model.directions import count_parameters
+from fmab_jax.model.forms import moments, transformed
+from fmab_jax.model.items import TYPES, Binary
+from fmab_jax.model.structure import Structure, Varying
+from fmab_jax.runtime.precision import computing_in
+
+PRIOR = fmab.SamplingPrior(
+    weight_strength=2, covariance_strength=4, separation=1.3, effect_scale=0.7, residual_scale=0.5
+)
+MASK = ((True, False), (True, False), (True, True), (False, True), (False, True))
+SIMPLE = ((True, False),) * 3 + ((False, True),) * 2
+FIVE, ALL = (Binary(),) * 5, tuple(range(5))
+RATING, CONTINUOUS = TYPES["ordinal"]((0, 1, 2, 3)), TYPES["continuous"]()
+MIXED = (
+    RATING,
+    TYPES["partial_credit"]((0, 1, 3, 4)),
+    TYPES["nominal"]((0, 1, 2)),
+    CONTINUOUS,
+    TYPES["count"](),
+)
+EFFECTS = {"covariates": 2, "factors_on": (0, 1), "items_on": ((0, 1),)}
+MODELS = {
+    "full, with effects": Structure(FIVE, 2, 3, membership_on=(0,), **EFFECTS),
+    "confirmatory": Structure(FIVE, 2, 2, "equal", "probit", MASK),
+    "points": Structure(FIVE, 1, 3, "zero"),
+    "classes": Structure(MIXED, 0, 3, varying=Varying((0, 1, 2, 4), (), (3,))),
+    "turning apart": Structure(MIXED, 2, 2, varying=Varying(ALL, ALL)),
+    "no origin": Structure(FIVE, 2, 2, varying=Varying((), (4,))),
+    "one scaled factor": Structure(FIVE, 2, 3, mask=SIMPLE, varying=Varying((0, 1, 2), (3, 4))),
+    "rasch": Structure(
+        (RATING,) * 5, 2, 2, "full", "probit", MASK, True, Varying(ALL), False, **EFFECTS
+    ),
+}
+
+
+def damped(loadings):
+    return loadings / (4 + (loadings**2).sum(-1, keepdims=True))
+
+
+def procrustes_turn(loadings, toward, rng):
+    """A rotation that meets Procrustes' condition, which also holds with some axes reversed."""
+    q = loadings.shape[-1]
+    turn = orthogonal_procrustes(loadings, toward)[0]
+    axes = np.linalg.eigh(toward.T @ loadings @ turn)[1]
+    return turn @ (axes * rng.choice([-1, 1], q) @ axes.T)
+
+
+def in_chart(params, structure, chart, mode, rng):
+    """A prior draw, turned as the chart wants, with the scale that the model gives its mixture."""
+    q, loadings, toward = structure.factors, params.loadings, damped(mode.loadings)
+    if structure.correlated:
+        scales = np.sqrt(rng.chisquare(chart.firmness, q) / chart.firmness)
+        root = np.diag(np.where(structure.scaled, 1, scales))
+    elif q and structure.apart.all():
+        turns = [procrustes_turn(*pair, rng) for pair in zip(loadings, toward, strict=True)]
+        params, root = transformed(params, np.array(turns)), np.eye(q)
+    elif q:
+        if loadings.ndim == 3:  # each distinct row counts once
+            varies = structure.varies("loadings")
+            loadings, toward = (np.vstack([x[0], *x[1:, varies]]) for x in (loadings, toward))
+        params = transformed(params, procrustes_turn(loadings, toward, rng))
+        rows = rng.normal(size=(round(chart.firmness), q))
+        root = np.linalg.cholesky(rows.T @ rows / len(rows))
+    else:
+        root = np.eye(0)
+    raw = params._replace(
+        means=params.means @ root.T, covariances=root @ params.covariances @ root.T
+    )
+    return params, coordinates_of(structure, raw, chart)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
+def test_density_without_data_is_that_of_the_simulated_prior(name):
+    """Stein's identity: E[f(x) ∂energy/∂x] = E[f'(x)] holds just when x has that density."""
+    structure, rng = MODELS[name], np.random.default_rng(2)
+    mode = draw_params(PRIOR, structure, rng)
+    chart = chart_at(structure, mode, 100)
+    pairs = [
+        in_chart(draw_params(PRIOR, structure, rng), structure, chart, mode, rng)
+        for _ in range(1200)
+    ]
+    for params, coordinates in pairs[:5]:
+        back = params_at(structure, coordinates, chart)
+        for field, wanted in params._asdict().items():
+            np.testing.assert_allclose(getattr(back, field), wanted, atol=1e-9)
+
+    x = np.array([coordinates for _, coordinates in pairs])
+    density = partial(
+        log_density, prior_model, (structure, chart, hyperparameters(PRIOR, structure))
+    )
+    with computing_in():
+        gradient = jax.vmap(jax.grad(lambda x: -density({}, {"coordinates": x})[0]))
+        slopes = np.asarray(jax.jit(gradient)(x))
+    # Each slot is tested alone, and then those of each field together.
+    x, slopes, seen = x @ chart.basis.T, slopes @ chart.basis.T, (chart.basis**2).sum(1)
+    bent = np.tanh((x - np.median(x, 0)) / 3)
+    spread = 3 * bent * slopes - seen * (1 - bent**2)
+    fields = [np.unique(s[s >= 0]) for s in structure.slots if s is not None and (s >= 0).any()]
+    terms = np.column_stack([slopes, spread, *(spread[:, own].sum(1) for own in fields)])
+    terms = terms[:, terms.std(0) > 1e-9]
+    assert np.abs(terms.mean(0) / stats.sem(terms)).max() < 4
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_coordinates_are_the_parameters_and_the_raw_scales(name):
+    structure, q = MODELS[name], MODELS[name].factors
+    chart = chart_at(structure, draw_params(PRIOR, structure, np.random.default_rng(0)), 100)
+    scales = (~structure.scaled).sum()
+    scales = scales if structure.correlated else scales * (q + 1) // 2
+    assert chart.basis.shape[1] == count_parameters(structure) + scales
+
+
+def test_prior_draws_are_standardised_and_follow_the_documented_laws():
+    items = Binary(), RATING, CONTINUOUS, Binary(), Binary()
+    structure = Structure(items, 2, 3, link="probit", membership_on=(0,), **EFFECTS)
+    rng = np.random.default_rng(1)
+    draws = [draw_params(fmab.SamplingPrior(), structure, rng) for _ in range(600)]
+    mean, covariance = moments(draws[0])
+    np.testing.assert_allclose([mean, *covariance], [[0, 0], [1, 0], [0, 1]], atol=1e-12)
+    drawn = jax.tree.map(lambda *x: np.array(x), *draws)
+    for values, law in (
+        (drawn.intercepts[:, 0], stats.t(5, scale=5 / 1.702)),
+        (drawn.intercepts[:, 2], stats.t(5, scale=5)),
+        (drawn.loadings[:, 1, 1], stats.t(5, scale=2.5 / 1.702)),
+        (drawn.weights[:, 0], stats.beta(2, 4)),
+        (stats.t(5, scale=5 / 1.702).cdf(drawn.thresholds[:, 1, 0]), stats.beta(1, 3)),
+        (0.2 / drawn.residual_variances[:, 2], stats.chi2(1)),
+        (np.diff(drawn.membership_effects[:, 1:, 0])[:, 0], stats.t(5, scale=2.5)),
+        (drawn.factor_effects[:, 0, 1], stats.t(5, scale=2.5)),
+        (drawn.item_effects[:, 0, 1], stats.t(5, scale=2.5 / 1.702)),
+    ):
+        assert stats.kstest(values, law.cdf).pvalue > 0.001
+    assert not drawn.item_effects[:, 1:].any() and not drawn.membership_effects[..., 1].any()
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"separation": 0},
+        {"separation": "far"},
+        {"residual_scale": 0},
+        {"effect_scale": -1},
+        {"loading_scale": float("inf")},
+    ],
+)
+def test_an_improper_prior_is_refused(setting):
+    with pytest.raises(fmab.ModelError, match=next(iter(setting))):
+        fmab.SamplingPrior(**setting)

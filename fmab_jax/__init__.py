@@ -1,4 +1,4 @@
-"""Factor mixture analysis for yes/no data, in JAX.
+"""Factor mixture analysis in JAX.
 
 The names in `__all__` are the public API. Each is imported when it is first used, so that
 `import fmab_jax` is quick and loads none of NumPyro, ArviZ, Matplotlib and scikit-learn.
@@ -8,15 +8,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fmab_jax.assessment.comparison import compare as compare, lmr_test as lmr_test
     from fmab_jax.assessment.goodness import goodness_of_fit as goodness_of_fit
+    from fmab_jax.assessment.item_fit import item_fit as item_fit
     from fmab_jax.assessment.likelihood_ratio import bootstrap_lrt as bootstrap_lrt
     from fmab_jax.assessment.selection import select as select
-    from fmab_jax.core.params import Params as Params
-    from fmab_jax.core.prior import Prior as Prior
-    from fmab_jax.core.pure import log_likelihood as log_likelihood
-    from fmab_jax.core.simulation import simulate as simulate
+    from fmab_jax.bayes import (
+        FactorMixtureDistribution as FactorMixtureDistribution,
+        SamplingPrior as SamplingPrior,
+        posterior_memberships as posterior_memberships,
+        predictive_check as predictive_check,
+        sample as sample,
+    )
     from fmab_jax.data import (
         Data as Data,
+        bfi as bfi,
         gss_abortion as gss_abortion,
         read as read,
         verbal_aggression as verbal_aggression,
@@ -28,50 +34,55 @@ if TYPE_CHECKING:
         ModelError as ModelError,
         ModelFileError as ModelFileError,
     )
-    from fmab_jax.estimation.fitting import fit as fit
-    from fmab_jax.estimation.result import Fit as Fit
-    from fmab_jax.estimation.storage import load as load
+    from fmab_jax.estimation.pure import gem as gem
     from fmab_jax.estimator import FactorMixture as FactorMixture
-    from fmab_jax.inference.information import standard_errors as standard_errors
-    from fmab_jax.inference.interpretation import (
-        item_parameters as item_parameters,
-        rotate as rotate,
-    )
-    from fmab_jax.inference.mcmc import (
-        FactorMixtureDistribution as FactorMixtureDistribution,
-        SamplingPrior as SamplingPrior,
-        posterior_memberships as posterior_memberships,
-        predictive_check as predictive_check,
-        sample as sample,
-    )
-    from fmab_jax.inference.resampling import bootstrap as bootstrap
-    from fmab_jax.inference.three_step import (
+    from fmab_jax.integration.pure import log_likelihood as log_likelihood
+    from fmab_jax.interpretation.dif import dif as dif
+    from fmab_jax.interpretation.person_fit import person_fit as person_fit
+    from fmab_jax.interpretation.reliability import reliability as reliability
+    from fmab_jax.interpretation.three_step import (
         distal_outcomes as distal_outcomes,
         membership_covariates as membership_covariates,
     )
+    from fmab_jax.interpretation.views import (
+        item_parameters as item_parameters,
+        rotate as rotate,
+    )
+    from fmab_jax.model.params import Params as Params
+    from fmab_jax.model.prior import Prior as Prior
+    from fmab_jax.model.simulation import simulate as simulate
     from fmab_jax.reporting import plots as plots
     from fmab_jax.reporting.html_report import report as report
+    from fmab_jax.results.fitting import fit as fit
+    from fmab_jax.results.result import Fit as Fit, load as load
+    from fmab_jax.uncertainty.information import standard_errors as standard_errors
+    from fmab_jax.uncertainty.resampling import bootstrap as bootstrap
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "errors": ("DataError", "FmabError", "FmabWarning", "ModelError", "ModelFileError"),
-    "data": ("Data", "gss_abortion", "read", "verbal_aggression"),
-    "core.params": ("Params",),
-    "core.prior": ("Prior",),
-    "core.pure": ("log_likelihood",),
-    "core.simulation": ("simulate",),
-    "estimation.fitting": ("fit",),
-    "estimation.result": ("Fit",),
-    "estimation.storage": ("load",),
+    "data": ("Data", "bfi", "gss_abortion", "read", "verbal_aggression"),
+    "model.params": ("Params",),
+    "model.prior": ("Prior",),
+    "integration.pure": ("log_likelihood",),
+    "estimation.pure": ("gem",),
+    "model.simulation": ("simulate",),
+    "results.fitting": ("fit",),
+    "results.result": ("Fit", "load"),
     "assessment.goodness": ("goodness_of_fit",),
+    "assessment.item_fit": ("item_fit",),
+    "assessment.comparison": ("compare", "lmr_test"),
     "assessment.selection": ("select",),
     "assessment.likelihood_ratio": ("bootstrap_lrt",),
-    "inference.information": ("standard_errors",),
-    "inference.resampling": ("bootstrap",),
-    "inference.interpretation": ("item_parameters", "rotate"),
-    "inference.three_step": ("distal_outcomes", "membership_covariates"),
-    "inference.mcmc": (
+    "uncertainty.information": ("standard_errors",),
+    "uncertainty.resampling": ("bootstrap",),
+    "interpretation.dif": ("dif",),
+    "interpretation.person_fit": ("person_fit",),
+    "interpretation.reliability": ("reliability",),
+    "interpretation.views": ("item_parameters", "rotate"),
+    "interpretation.three_step": ("distal_outcomes", "membership_covariates"),
+    "bayes": (
         "FactorMixtureDistribution",
         "SamplingPrior",
         "posterior_memberships",

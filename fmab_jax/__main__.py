@@ -2,6 +2,6 @@
 
 import sys
 
-from fmab_jax.cli import main
+from fmab_jax.cli.commands import main
 
 sys.exit(main())

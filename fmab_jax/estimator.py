@@ -1,20 +1,25 @@
 """`FactorMixture`: `fit` and its result behind scikit-learn's interface."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from fmab_jax.core.prior import DEFAULT_PRIOR, Prior
 from fmab_jax.data import read
-from fmab_jax.display import factor_names
+from fmab_jax.data.files.values import as_list, name_key
 from fmab_jax.errors import DataError
-from fmab_jax.estimation import fitting
-from fmab_jax.estimation.result import Fit, data_of
+from fmab_jax.estimation.planning import table_for
+from fmab_jax.estimation.request import direct_effects
+from fmab_jax.model.prior import DEFAULT_PRIOR, Prior
+from fmab_jax.model.sample import sample_of
+from fmab_jax.results import fitting
+from fmab_jax.results.people import data_of, posterior_of
+from fmab_jax.results.result import Fit
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, TransformerMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted
 
     class _Base(TransformerMixin, DensityMixin, BaseEstimator):
         pass
@@ -24,16 +29,21 @@ except ImportError:
     class _Base:  # type: ignore[no-redef]
         def __new__(cls, *args: Any, **kwargs: Any) -> Self:
             raise ImportError(
-                "FactorMixture needs scikit-learn 1.9 or later: pip install -U scikit-learn. "
+                "FactorMixture needs scikit-learn 1.6.1 or later: pip install -U scikit-learn. "
                 "fmab_jax.fit fits the same model without it."
             )
+
+
+_READING = ("items", "item_types", "categories")
+_CHOOSING = ("factors", "known_groups", "membership_on", "factors_on", "items_on")  # the columns
 
 
 class FactorMixture(_Base):
     """A factor mixture model as a scikit-learn clusterer, transformer and density estimator.
 
-    The parameters are the options of `fmab_jax.fit`. X is anything that `read` takes, with NaN
-    for a missing answer; y is ignored.
+    The parameters are the options of `fmab_jax.fit`, and `items`, `item_types` and `categories`
+    of `read`. X is anything that `read` takes, with NaN for a missing answer, and holds any
+    covariates and known groups as named columns; y is ignored.
 
     Attributes:
         model_: The `Fit`, without the answers that it was fitted to.
@@ -44,11 +54,20 @@ class FactorMixture(_Base):
     def __init__(
         self,
         *,
-        factors: int = 1,
+        factors: Any = 1,
         components: int = 1,
         covariance: str = "full",
         link: str = "logit",
         free_loadings: Any = None,
+        varying: Any = None,
+        equal_loadings: bool = False,
+        known_groups: str | None = None,
+        membership_on: Any = None,
+        factors_on: Any = None,
+        items_on: Any = None,
+        items: Any = None,
+        item_types: Any = None,
+        categories: Any = None,
         prior: Prior | None = DEFAULT_PRIOR,
         starts: int | None = None,
         seed: int = 0,
@@ -61,6 +80,15 @@ class FactorMixture(_Base):
         self.covariance = covariance
         self.link = link
         self.free_loadings = free_loadings
+        self.varying = varying
+        self.equal_loadings = equal_loadings
+        self.known_groups = known_groups
+        self.membership_on = membership_on
+        self.factors_on = factors_on
+        self.items_on = items_on
+        self.items = items
+        self.item_types = item_types
+        self.categories = categories
         self.prior = prior
         self.starts = starts
         self.seed = seed
@@ -70,10 +98,20 @@ class FactorMixture(_Base):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model. Whole weights are counts, and others are survey weights."""
-        table = read(X, weights=_by_position(sample_weight))
         options = {name: getattr(self, name) for name in FactorMixture._get_param_names()}
-        self.model_ = replace(fitting.fit(table, progress=False, **options), data=None)
-        validate_data(self, X, skip_check_array=True)
+        reading = {name: options.pop(name) for name in _READING}
+        reading["items"] = self._items(X)
+        effects = {name: options[name] for name in _CHOOSING}
+        table = table_for(X, weights=_by_position(sample_weight), reading=reading, **effects)
+        model = fitting.fit(table, progress=False, **options)
+        self.model_ = replace(model, data=None)
+        # scikit-learn's own way to find the columns knows only arrays and frames.
+        columns = list(getattr(X, "columns", model.coding.columns))
+        self.n_features_in_ = len(columns)
+        if model.coding.named and all(isinstance(name, str) for name in columns):
+            self.feature_names_in_ = np.array(columns, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
@@ -81,7 +119,7 @@ class FactorMixture(_Base):
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's most probable component, (n,)."""
+        """Each row's most probable component, (n,): its number, or a known group's label."""
         return np.array(self._model().predict(X))
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -89,29 +127,44 @@ class FactorMixture(_Base):
         return np.array(self._model().predict_proba(X))
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's factor scores, (n, q)."""
-        return np.array(self._model().scores(X))
+        """Each row's factor scores, (n, q); with factors=0, its membership probabilities."""
+        model = self._model()
+        return np.array(model.scores(X) if model.factors else model.predict_proba(X))
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-probability of the answers in each row, (n,)."""
-        table, posterior = self._model()._posterior(X)
-        return posterior.log_probabilities[table.row_pattern]
+        table = data_of(self._model(), X)
+        return posterior_of(self.model_, table).log_probabilities[table.row_pattern]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-likelihood of the people who answered anything. Higher is better."""
+        """The mean log-likelihood of the people who have answers and any covariates."""
         table = read(data_of(self._model(), X), weights=_by_position(sample_weight))
         if not table.n:
             raise DataError("Nobody answered any item, so there is nothing to score.")
-        return float(table.counts @ self.model_._posterior(table)[1].log_probabilities / table.n)
+        sample = sample_of(table)
+        return float(sample.counts @ posterior_of(self.model_, sample).log_probabilities / table.n)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """F1, F2 and so on: the columns of `transform`."""
-        return np.array(factor_names(self._model().factors), dtype=object)
+        """The columns of `transform`: the factors' names, or probability_0 and so on."""
+        model = self._model()
+        names = model.factor_names or [f"probability_{label}" for label in model.component_labels]
+        return np.array(names, dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
         return tags
+
+    def _items(self, X: Any) -> Any:
+        """The columns to read as items, so that a type for all does not reach the covariates."""
+        if self.items is not None or self.item_types is None or isinstance(self.factors, Mapping):
+            return self.items
+        sets = [self.known_groups, self.membership_on, self.factors_on]
+        sets += direct_effects(self.items_on).values()
+        background = {name_key(name) for own in sets for name in as_list(own)}
+        columns = X if isinstance(X, Mapping) else getattr(X, "columns", ())
+        items = [name for name in columns if name_key(name) not in background]
+        return items if background and items else None
 
     def _model(self) -> Fit:
         check_is_fitted(self, "model_")

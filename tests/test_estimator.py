@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import fmab_jax as fmab
 from fmab_jax import FactorMixture
+from tests import family
 from tests.designs import TWO_GROUPS, brute_force
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.FmabWarning")
@@ -29,8 +30,9 @@ def fitted():
 def test_the_parameters_are_those_of_fit_and_survive_cloning():
     options = {k: v.default for k, v in inspect.signature(fmab.fit).parameters.items()}
     shared = {k: v for k, v in options.items() if k not in ("data", "weights", "progress")}
+    shared |= dict.fromkeys(["items", "item_types", "categories"])
     assert FactorMixture().get_params() == shared
-    changes = {"link": "probit", "prior": fmab.Prior(loading_scale=1)}
+    changes = {"link": "probit", "prior": fmab.Prior(loading_scale=1), "items_on": {"a": ["age"]}}
     assert clone(FactorMixture(**changes)).get_params() == shared | changes
 
 
@@ -44,6 +46,33 @@ def test_it_gives_what_fit_gives_as_arrays(fitted):
         assert type(ours(X)) is np.ndarray
         np.testing.assert_array_equal(ours(X[X.columns[::-1]]), theirs())
     assert fitted.n_features_in_ == 10 and list(fitted.feature_names_in_) == list(X.columns)
+
+
+def as_file(folder):
+    X.to_csv(folder / "answers.csv", index=False)
+    return folder / "answers.csv"
+
+
+@pytest.mark.parametrize(
+    "source, named",
+    [
+        (lambda _: X.to_dict("list"), True),
+        (lambda _: dict(X.items()), True),
+        (lambda _: fmab.read(X), True),
+        (as_file, True),
+        (lambda folder: str(as_file(folder)), True),
+        (lambda _: X.rename(columns={"a": 1}), False),
+        (lambda _: X.to_numpy(), False),
+        (lambda _: X.to_numpy().tolist(), False),
+    ],
+    ids=["dict", "series", "Data", "path", "text path", "mixed names", "array", "rows"],
+)
+def test_anything_that_read_takes_is_fitted_and_its_columns_noted(fitted, tmp_path, source, named):
+    model = pickle.loads(pickle.dumps(fitted))  # a second fit must forget the first one's names
+    scores = model.fit_transform(source(tmp_path))
+    np.testing.assert_allclose(scores, fitted.transform(X))
+    assert model.n_features_in_ == 10
+    assert list(getattr(model, "feature_names_in_", [])) == (list(X.columns) if named else [])
 
 
 def test_scores_match_brute_force_with_gaps_and_weights(fitted):
@@ -81,6 +110,39 @@ def test_a_pipeline_passes_named_scores_on():
 def test_a_grid_search_finds_the_two_groups():
     search = GridSearchCV(FactorMixture(), {"components": [1, 2]}, cv=2, error_score="raise")
     assert search.fit(fmab.simulate(TWO_GROUPS, 6000).responses).best_params_ == {"components": 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "item_types", "columns"),
+    [
+        ("regression", "ordinal", ["F1"]),
+        ("groups", None, ["mood", "sleep"]),
+        ("classes", dict, ["probability_0", "probability_1"]),
+    ],
+)
+def test_the_family_is_served(name, item_types, columns):
+    fit = family.fitted(name)
+    item_types = (
+        dict(zip(fit.item_names, fit.item_types, strict=True)) if item_types is dict else item_types
+    )
+    background = ["region"] if fit.known_groups else ["age", "sex"]
+    people = family.frame(name)[[*fit.item_names, *background]]
+    model = clone(FactorMixture(item_types=item_types, **family.options(name))).fit(people)
+    assert model.score(people) == pytest.approx(fit.log_likelihood / fit.n, abs=1e-5)
+    assert model.n_features_in_ == people.shape[1]
+    np.testing.assert_array_equal(model.predict(people), fit.predict())
+    output = model.set_output(transform="pandas").transform(people)
+    assert list(output) == columns
+    np.testing.assert_allclose(
+        output, fit.scores() if fit.factors else fit.predict_proba(), atol=1e-3
+    )
+    if not fit.known_groups:
+        few, weights = people[:50].assign(age=[np.nan, *people["age"][1:50]]), np.arange(50) + 0.5
+        each = model.score_samples(few)
+        assert np.isnan(each[0])
+        assert model.score(few, sample_weight=weights) == pytest.approx(
+            np.average(each[1:], weights=weights[1:])
+        )
 
 
 def test_mistakes_are_named():

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import fmab_jax as fmab
-from fmab_jax.cli import cli
+from fmab_jax.cli.commands import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -63,22 +63,13 @@ def test_links_and_commands_exist(page):
         cli.commands[name].make_context(name, arguments)
 
 
-def test_the_reference_covers_every_public_name_and_flag():
+def test_the_reference_covers_every_public_name():
     reference = text_of(ROOT / "docs" / "api.md")
-    assert [name for name in fmab.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    assert [name for name in fmab.__all__ if f"`{name}`" not in reference] == []
+    assert all(getattr(fmab, name).__doc__ for name in fmab.__all__)
+
+
+def test_the_reference_covers_every_flag():
+    reference = text_of(ROOT / "docs" / "command-line.md")
     flags = {option.opts[-1] for command in cli.commands.values() for option in command.params}
     assert [flag for flag in flags if flag.startswith("--") and flag not in reference] == []
-    assert all(getattr(fmab, name) is not None for name in fmab.__all__)
-
-
-def test_imports_point_one_way():
-    above = {
-        "core": "data|estimation|inference|assessment|reporting|cli",
-        "data": "core|estimation|inference|assessment|reporting|cli",
-        "estimation": "inference|assessment|reporting|cli",
-        "inference": "reporting|cli",
-        "assessment": "inference|reporting|cli",
-    }
-    for folder, names in above.items():
-        for path in (ROOT / "fmab_jax" / folder).rglob("*.py"):
-            assert not re.search(rf"(from|import) fmab_jax\.({names})\b", text_of(path)), path

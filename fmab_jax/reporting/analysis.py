@@ -8,13 +8,17 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fmab_jax.assessment.goodness import GoodnessOfFit, goodness_of_fit
-from fmab_jax.assessment.selection import Selection
-from fmab_jax.core.params import Params
+from fmab_jax.assessment.item_fit import ItemFit, item_fit
 from fmab_jax.errors import FmabError, FmabWarning, warn
-from fmab_jax.estimation.result import Fit
-from fmab_jax.inference.information import standard_errors
-from fmab_jax.inference.interpretation import rotate
-from fmab_jax.inference.resampling import Bootstrap, bootstrap
+from fmab_jax.interpretation.dif import Dif, dif
+from fmab_jax.interpretation.reliability import Reliability, reliability
+from fmab_jax.interpretation.views import rotate
+from fmab_jax.model.params import Params
+from fmab_jax.progress import Tick, no_tick
+from fmab_jax.reporting.search import Found
+from fmab_jax.results.result import Fit
+from fmab_jax.uncertainty.information import standard_errors
+from fmab_jax.uncertainty.resampling import Bootstrap, bootstrap
 
 T = TypeVar("T")
 
@@ -51,33 +55,43 @@ class Remarks(list[str]):
 
 
 class Analysis(NamedTuple):
-    """The results on a page. None stands for a part that failed."""
+    """The results on a page. None stands for a part that failed, or that does not apply."""
 
-    selection: Selection
-    fit: Fit  # the chosen model, rotated if that was asked for
+    found: Found
+    fit: Fit  # the chosen model, rotated
     uncertainty: Params | Bootstrap | None
     goodness: GoodnessOfFit | None
+    item_fit: ItemFit | None = None
+    reliability: Reliability | None = None
+    dif: Dif | None = None
 
 
 def analyse(
-    selection: Selection,
-    remarks: Remarks,
-    resamples: int,
-    rotation: str | None,
-    progress: bool | None,
+    found: Found, remarks: Remarks, resamples: int, rotation: str | None, tick: Tick = no_tick
 ) -> Analysis:
     """Rotate the chosen model, find its uncertainty and check its fit, as far as each can be."""
-    fit = selection.best
-    if rotation is not None and fit.factors == 1:
-        remarks.add(f"The chosen model has one factor, so there was no {rotation} rotation.")
+    fit = found.selection.best
+    if rotation == "auto":
+        rotation = "oblimin" if fit.factors > 1 and fit.free_loadings is None else None
+    if rotation is not None and fit.factors < 2:
+        count = "one factor" if fit.factors else "no factors"
+        remarks.add(f"The chosen model has {count}, so there was no {rotation} rotation.")
     elif rotation is not None:
         fit = remarks.attempt("The rotation", partial(rotate, fit, rotation)) or fit
     uncertainty: Params | Bootstrap | None = None
     if resamples:
         seed = fit.computation.seed
-        resample = partial(bootstrap, fit, resamples=resamples, seed=seed, progress=progress)
+        resample = partial(bootstrap, fit, resamples=resamples, seed=seed, progress=False)
         uncertainty = remarks.attempt("The bootstrap", resample)
     if uncertainty is None:
         uncertainty = remarks.attempt("Standard errors", partial(standard_errors, fit))
+    tick(1)
     goodness = remarks.attempt("The tests of fit", partial(goodness_of_fit, fit))
-    return Analysis(selection, fit, uncertainty, goodness)
+    items = remarks.attempt("The fit of the items", partial(item_fit, fit))
+    precision = (
+        remarks.attempt("The reliability", partial(reliability, fit)) if fit.factors else None
+    )
+    observed = (fit.known_groups and not fit.varying) or (fit.factors_on and fit.components == 1)
+    bias = remarks.attempt("The tests of DIF", partial(dif, fit)) if observed else None
+    tick(1)
+    return Analysis(found, fit, uncertainty, goodness, items, precision, bias)

@@ -2,17 +2,25 @@
 
 import inspect
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fmab_jax import limits
-from fmab_jax.assessment.selection import select
-from fmab_jax.data import csv_text, prepare_for_fit, read, write_atomic
+from fmab_jax.assessment.ladder import table_and_options
+from fmab_jax.data import csv_text, read, write_atomic
 from fmab_jax.errors import FmabError, ModelError
 from fmab_jax.options import choice, whole_number
+from fmab_jax.progress import progress_bar
 from fmab_jax.reporting.analysis import Remarks, analyse
+from fmab_jax.reporting.contents import contents
 from fmab_jax.reporting.page import page
+from fmab_jax.reporting.search import Search
+from fmab_jax.reporting.tables import is_workbook, table_files
+
+_READING = tuple(inspect.signature(read).parameters)[1:]
+_ROTATIONS = ("auto", "varimax", "oblimin")
+_LATER_STEPS = 4  # of the progress bar, after the search
 
 
 class ReportFiles(NamedTuple):
@@ -27,12 +35,14 @@ def report(
     data: Any,
     output: str | os.PathLike[str],
     *,
-    factors: int | Iterable[int] = (1, 2),
-    components: int | Iterable[int] = (1, 2, 3),
-    criterion: str = "aic",
+    factors: int | Iterable[int] | Mapping[str, Any] | None = None,
+    components: int | Iterable[int] | None = None,
+    criterion: str = "bic",
+    rule: str = "grid",
     seed: int = 0,
     bootstrap: int = 0,
-    rotation: str | None = None,
+    rotation: str | None = "auto",
+    tables: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> ReportFiles:
@@ -44,41 +54,54 @@ def report(
     Args:
         data: anything that `read` takes.
         output: the path of the page, ending in .html.
-        factors: the values of q to compare.
-        components: the values of k to compare.
+        factors: the values of q to compare, or one dict of named factors. By default 0 to 2, and
+            more if the best model has the most.
+        components: the values of k to compare. By default 1 to 3, and likewise more.
         criterion: "aic", "bic", "sabic", "caic" or "icl"; the lowest wins.
+        rule: "grid" or "forward", as in `select`.
         seed: decides the starts and the resamples.
         bootstrap: how many resamples; with 0, standard errors come from the information matrix.
-        rotation: "varimax" or "oblimin", for a chosen model with several factors.
-        progress: whether to show bars; by default, for long work in a terminal or notebook.
-        options: any other option of `read`, `select` or `fit`.
+        rotation: "varimax", "oblimin" or None, for a chosen model with several factors. "auto" is
+            oblimin for an exploratory model.
+        tables: where to save the page's tables: a .xlsx file, or a folder for CSV files.
+        progress: whether to show a bar; by default, for long work in a terminal or notebook.
+        options: any other option of `read`, `select` or `fit`. Unless `covariance` is given, full
+            and equal covariances are compared.
     """
     source = _path_of(data)
     files = _files(output, source)
     if whole_number("bootstrap", bootstrap, least=0, most=limits.MAX_RESAMPLES) == 1:
         raise ModelError("bootstrap must be 0, or at least 2 resamples.")
-    if rotation is not None:
-        choice("rotation", rotation, ("varimax", "oblimin"))
-        if options.get("free_loadings") is not None:
-            raise ModelError("rotation cannot go with free_loadings, whose zeros fix the factors.")
+    asked = rotation is not None and choice("rotation", rotation, _ROTATIONS) != "auto"
+    if asked and (options.get("free_loadings") is not None or isinstance(factors, Mapping)):
+        raise ModelError("rotation cannot go with the zeros of free_loadings or named factors.")
+    target = None if tables is None else _tables_path(tables, source)
     reading = {name: options.pop(name) for name in _READING if name in options}
+    options |= {"factors": factors, "components": components, "seed": seed}
     remarks = Remarks()
-    table = remarks.run(lambda: prepare_for_fit(read(data, **reading)))
-    options |= {"factors": factors, "components": components, "criterion": criterion}
-    selection = remarks.run(lambda: select(table, seed=seed, progress=progress, **options))
-    analysis = analyse(selection, remarks, bootstrap, rotation, progress)
-    people = csv_text(analysis.fit.predictions())
-    text = page(
-        analysis, remarks, source.name if source else None, files.model.name, files.people.name
-    )
+    table, options = remarks.run(lambda: table_and_options(data, None, options, reading))
+    search = Search(table, options, criterion, rule)
+    with progress_bar("Report", search.steps + _LATER_STEPS, progress) as tick:
+        found = remarks.run(lambda: search.run(tick))
+        for message in (*found.selection.warnings, *found.selection.best.warnings):
+            remarks.add(message)
+        analysis = analyse(found, remarks, bootstrap, rotation, tick)
+        parts, people = contents(analysis), csv_text(analysis.fit.predictions())
+        tick(1)
+        names = {"source": source, "model": files.model, "people": files.people, "tables": target}
+        text = page(
+            analysis, parts, remarks, **{k: x.name if x else None for k, x in names.items()}
+        )
+        saved = table_files([x for own in parts.values() for x in own], target) if target else {}
     _files(output, source)  # the folder may have changed during the work
     analysis.fit.save(files.model)
     write_atomic(files.people, people)
     write_atomic(files.html, text)
+    for path, content in saved.items():
+        path.parent.mkdir(exist_ok=True)
+        _check(path, source)
+        write_atomic(path, content)
     return files
-
-
-_READING = tuple(inspect.signature(read).parameters)[1:]
 
 
 def _path_of(data: Any) -> Path | None:
@@ -94,13 +117,28 @@ def _files(output: Any, source: Path | None) -> ReportFiles:
         raise FmabError(f"output must be a path that ends in .html; got {path or output}.")
     files = ReportFiles(path, path.with_suffix(".model.json"), path.with_suffix(".people.csv"))
     for file in files:
-        try:
-            obstacle = _obstacle(file, source)
-        except (OSError, ValueError) as error:
-            obstacle = getattr(error, "strerror", None) or str(error)
-        if obstacle:
-            raise FmabError(f"Cannot write {str(file)!r}: {obstacle}. Choose another output.")
+        _check(file, source)
     return files
+
+
+def _tables_path(tables: Any, source: Path | None) -> Path:
+    """A workbook that can be written, or a folder that is there or can be made."""
+    path = Path(os.path.expanduser(tables)) if isinstance(tables, str | os.PathLike) else None
+    if path is None or not (
+        is_workbook(path) or path.is_dir() or not (path.suffix or path.exists())
+    ):
+        raise FmabError(f"tables must be a folder, or a path that ends in .xlsx; got {tables}.")
+    _check(path / "table.csv" if path.is_dir() and not is_workbook(path) else path, source)
+    return path
+
+
+def _check(file: Path, source: Path | None) -> None:
+    try:
+        obstacle = _obstacle(file, source)
+    except (OSError, ValueError) as error:
+        obstacle = getattr(error, "strerror", None) or str(error)
+    if obstacle:
+        raise FmabError(f"Cannot write {str(file)!r}: {obstacle}. Choose another output.")
 
 
 def _obstacle(file: Path, source: Path | None) -> str | None:

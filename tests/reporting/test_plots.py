@@ -15,8 +15,8 @@ from matplotlib.patches import Ellipse
 
 import fmab_jax as fmab
 from fmab_jax import plots
-from fmab_jax.estimation.result import Starts
 from fmab_jax.reporting.plots import labels
+from fmab_jax.results.record import Starts
 from tests.designs import PAPER, TWO_GROUPS, brute_force, random_params
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -143,12 +143,24 @@ def test_the_residual_map_finds_a_copied_item_and_leaves_an_unasked_pair_blank()
 def test_criteria_leave_a_gap_for_a_failed_model_and_ring_the_choice():
     aic = [900, 500, 503, 510, np.nan, 520]
     table = pd.DataFrame({"factors": [1, 1, 1, 2, 2, 2], "components": [1, 2, 3] * 2, "aic": aic})
-    selection = SimpleNamespace(table=table, criterion="aic", best=fmab.Fit.from_params(TWO_GROUPS))
+    best = fmab.Fit.from_params(TWO_GROUPS)
+    selection = SimpleNamespace(table=table, criterion="aic", best=best, models=[0, best, *[0] * 4])
     ax = plots.criteria(selection, criterion="aic", ax=axes())
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), [400, 0, 3])
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), [10, np.nan, 20])
     assert ax.lines[2].get_xydata().tolist() == [[2, 0]]
     assert "AIC (lowest 500.0)" in drawn(ax)
+
+
+def test_criteria_have_a_line_for_each_choice_from_the_model_that_they_share():
+    columns = ["factors", "components", "covariance", "bic"]
+    rows = [(0, 2, "none", 90), (1, 1, "full", 50), (1, 2, "equal", 20), (1, 2, "full", 24)]
+    best, table = fmab.Fit.from_params(TWO_GROUPS), pd.DataFrame(rows, columns=columns)
+    selection = SimpleNamespace(table=table, criterion="bic", best=best, models=[0, 0, best, 0])
+    ax = plots.criteria(selection, criterion="bic", ax=axes())
+    lines = [line.get_xydata().tolist() for line in ax.lines]
+    assert lines == [[[2, 70]], [[1, 30], [2, 0]], [[1, 30], [2, 4]], [[2, 0]]]
+    assert {"Latent classes", "equal covariances", "full covariances"} <= set(drawn(ax))
 
 
 def test_starts_show_their_distance_from_the_best():
@@ -183,8 +195,8 @@ def test_names_are_drawn_literally():
 
 def test_long_names_are_cut_but_stay_apart():
     stem = "How often in the last twelve months have you felt "
-    assert labels.item_labels([stem + "sad", stem + "safe"]).texts == ["…sad", "…safe"]
-    texts = labels.item_labels(["short", *(f"{stem}{j} {stem}" for j in range(3))]).texts
+    assert labels.labels_for([stem + "sad", stem + "safe"]).texts == ["…sad", "…safe"]
+    texts = labels.labels_for(["short", *(f"{stem}{j} {stem}" for j in range(3))]).texts
     assert len(set(texts)) == 4 and max(map(len, texts)) < 55
 
 
@@ -200,7 +212,7 @@ def test_names_of_many_items_do_not_overlap(items):
 
 def test_a_character_missing_from_the_default_font_comes_from_another():
     name = "\N{BLACK-LETTER CAPITAL H}\N{SCRIPT SMALL G}"  # in STIX, which Matplotlib ships
-    assert labels.item_labels([name]).properties["family"][1:]
+    assert labels.labels_for([name]).properties["family"][1:]
     assert name in drawn(plots.profiles(named([name, "b"]), ax=axes()))
 
 

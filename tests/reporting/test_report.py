@@ -14,6 +14,8 @@ import pytest
 
 import fmab_jax as fmab
 from fmab_jax.reporting import analysis, figures, html_report
+from fmab_jax.reporting.search import Found
+from tests import family
 from tests.designs import TWO_GROUPS, random_params
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.FmabWarning")
@@ -25,7 +27,7 @@ HOSTILE = [
     r"$\notmath^$ &amp;",
     "満足していますか",
 ]
-ONE_FACTOR = {"factors": 1, "components": (1, 2)}
+ONE_FACTOR = {"factors": 1, "components": (1, 2), "covariance": "full"}
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +80,14 @@ def test_the_three_files_agree_with_each_other_and_with_the_truth(written, surve
 
 def test_the_page_says_what_was_done_and_gives_nothing_away(written):
     source, text = written.html.read_text("utf-8"), text_of(written.html)
-    for words in ("a&b survey.csv", "seed 3", f"fmab-jax {fmab.__version__}", "AIC chose", "M2"):
+    for words in (
+        "a&b survey.csv",
+        "seed 3",
+        f"fmab-jax {fmab.__version__}",
+        "BIC chose",
+        "M2",
+        "reliability of 0.",
+    ):
         assert words in text
     assert "the most components that were tried" in text
     assert "could not be computed" not in text
@@ -88,10 +97,69 @@ def test_the_page_says_what_was_done_and_gives_nothing_away(written):
     assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)
 
 
-def test_in_a_browser_names_stay_text_and_every_image_loads(written, tmp_path):
+@pytest.fixture(scope="module")
+def rated(tmp_path_factory):
+    """Ratings in words under a design, with their tables in a workbook."""
+    folder, words = tmp_path_factory.mktemp("rated"), ["=never", "<i>some</i>", "$x^$", "-always"]
+    names = {f"q{j + 1}": name for j, name in enumerate(HOSTILE)}
+    frame = family.frame("ordinal").rename(columns=names)
+    for name in HOSTILE[:5]:
+        frame[name] = frame[name].map(dict(enumerate(words)))
+    frame.to_csv(folder / "a&b survey.csv", index=False)
+    return fmab.report(
+        folder / "a&b survey.csv",
+        folder / "r.html",
+        items=HOSTILE,
+        categories=words,
+        weights="w",
+        cluster="psu",
+        strata="stratum",
+        factors=1,
+        components=2,
+        covariance="full",
+        tables=folder / "tables.xlsx",
+    )
+
+
+def test_a_report_on_ratings_states_their_design_and_saves_their_tables(rated):
+    from openpyxl import load_workbook
+
+    text, model = text_of(rated.html), fmab.load(rated.model)
+    assert "The survey's design had 40 clusters in 10 strata" in text
+    assert "Category curves" in text and "could not be computed" not in text
+    assert f"Scaling correction {model.scaling_correction:.4f}" in text
+    book = load_workbook(rated.html.with_name("tables.xlsx"))
+    loadings = next(sheet for sheet in book if sheet["A1"].value == "Loadings")
+    column = [row[1] for row in loadings.iter_rows(3, 8, values_only=True)]
+    np.testing.assert_allclose(column, model.params.loadings[:, 0], atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("varying", ["intercepts of all items differed", "do not come in the same order"]),
+        ("classes", ["no traits and 2 groups", "Odds ratios", "Shares by sex", "Profiles"]),
+        ("groups", ["2 known groups of region", "Group north", "trait sleep shows most in q4"]),
+        ("regression", ["Effects on the factors", "q3 depended directly on sex", "Score tests"]),
+    ],
+)
+@pytest.mark.slow
+def test_every_member_of_the_family_is_reported_whole(name, shown, tmp_path, monkeypatch):
+    monkeypatch.setattr(figures, "_DPI", 10)
+    options = {"factors": 1, "components": 1, "covariance": "full", **family.options(name)}
+    files = fmab.report(family.data(name), tmp_path / "r.html", **options)
+    text = text_of(files.html)
+    assert [words for words in shown if words not in text] == []
+    assert "could not be computed" not in text and not re.search(r"\bnan\b", text)
+    assert f"Log-likelihood {family.fitted(name).log_likelihood:.3f}" in text
+
+
+@pytest.mark.parametrize("report", ["written", "rated"])
+def test_in_a_browser_names_stay_text_and_every_image_loads(report, request, tmp_path):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
     if browser is None:
         pytest.skip("Chromium is not on PATH")
+    written = request.getfixturevalue(report)
     # Without the page's content policy, so that only the escaping is on trial.
     source, policies = re.subn("<meta http-equiv.*>", "", written.html.read_text("utf-8"))
     probe = """<script>onload = () => { document.body.textContent = JSON.stringify({
@@ -110,7 +178,7 @@ def test_in_a_browser_names_stay_text_and_every_image_loads(written, tmp_path):
     assert seen["title"] == "Factor mixture analysis of a&b survey.csv"
     assert (policies, seen["scripts"], seen["headings"]) == (1, 1, 1)
     assert all(name in seen["text"] for name in HOSTILE)
-    assert len(seen["images"]) == 7 and min(seen["images"]) > 500
+    assert len(seen["images"]) >= 7 and min(seen["images"]) > 500
     assert seen["overflow"] <= 0
 
 
@@ -135,20 +203,22 @@ def test_a_bootstrap_reaches_the_tables_and_the_methods(survey, tmp_path, no_plo
     assert re.search(r"intervals come from the \d+ of 20 nonparametric", text)
 
 
+@pytest.mark.slow
 def test_the_rotated_model_is_the_one_reported_and_every_factor_is_plotted(monkeypatch):
     params = random_params(0, 12, 5, 2)
     best = replace(
         fmab.Fit.from_params(params), data=fmab.read(fmab.simulate(params, 50).responses)
     )
     best = replace(best, computation=best.computation._replace(scoring_nodes=256))
-    for name in ("standard_errors", "goodness_of_fit"):
+    for name in ("standard_errors", "goodness_of_fit", "item_fit", "reliability"):
         monkeypatch.setattr(analysis, name, lambda fit: fit.rotation.method)
     selection = SimpleNamespace(best=best, fits={})
-    result = analysis.analyse(selection, analysis.Remarks(), 0, "varimax", None)
+    assert analysis.analyse(Found(selection), analysis.Remarks(), 0, "auto").goodness == "oblimin"
+    result = analysis.analyse(Found(selection), analysis.Remarks(), 0, "varimax")
     np.testing.assert_array_equal(result.fit.params.loadings, fmab.rotate(best).params.loadings)
     assert result.uncertainty == result.goodness == "varimax"
     titles = [title for _, title, _, _ in figures._plan(result)]
-    assert titles[:3] == ["Scores on F1 and F2", "Scores on F3 and F4", "Scores on F4 and F5"]
+    assert titles[1:4] == ["Scores on F1 and F2", "Scores on F3 and F4", "Scores on F4 and F5"]
 
 
 def test_a_late_failure_leaves_the_old_files(survey, tmp_path, monkeypatch):
@@ -170,6 +240,10 @@ def test_a_late_failure_leaves_the_old_files(survey, tmp_path, monkeypatch):
         ("r.html", {"bootstrap": 1}, "at least 2"),
         ("r.html", {"rotation": "promax"}, "'varimax', 'oblimin'"),
         ("r.html", {"rotation": "varimax", "free_loadings": np.eye(2)}, "free_loadings"),
+        ("r.html", {"rotation": "oblimin", "factors": {"f": ["a", "b"]}}, "named factors"),
+        ("r.html", {"tables": "tables.pdf"}, "ends in .xlsx"),
+        ("r.html", {"tables": "absent/tables.xlsx"}, "folder does not exist"),
+        ("r.html", {"colour": "red"}, "'colour' is not an option"),
     ],
 )
 def test_mistakes_are_refused_before_the_work(tmp_path, monkeypatch, output, options, message):
@@ -177,7 +251,7 @@ def test_mistakes_are_refused_before_the_work(tmp_path, monkeypatch, output, opt
     source.write_text("a,b\n0,1\n1,0\n")
     (tmp_path / "link.html").symlink_to(source)
     (tmp_path / "folder.html").mkdir()
-    monkeypatch.setattr(html_report, "select", fail(AssertionError("the work began")))
+    monkeypatch.setattr(html_report, "Search", fail(AssertionError("the work began")))
     with pytest.raises(fmab.FmabError, match=message):
         fmab.report(source, tmp_path / output, **options)
     assert source.read_text() == "a,b\n0,1\n1,0\n" and len(list(tmp_path.iterdir())) == 3

@@ -13,12 +13,13 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from fmab_jax.assessment.residuals import LARGE_RESIDUAL, pair_tables, residuals_of
+from fmab_jax.assessment.selection_table import CHOICES
 from fmab_jax.display import plural
 from fmab_jax.errors import ModelError
-from fmab_jax.estimation.result import Fit, data_of, structure_of
 from fmab_jax.options import choice
 from fmab_jax.reporting.plots import style
-from fmab_jax.reporting.plots.labels import item_labels, name_ticks
+from fmab_jax.reporting.plots.labels import labels_for, name_ticks
+from fmab_jax.results.result import Fit, data_of, structure_of
 
 _BANDS = (0.0, 1.0, LARGE_RESIDUAL, 10.0, 30.0, 100.0)
 _SHADES = ("#EEF1F4", "#CFD8E0", "#FEC44F", "#EC7014", "#993404", "#3D1402")  # light to dark
@@ -32,7 +33,7 @@ _CRITERIA: dict[str, Any] = {
 
 
 def residuals(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
-    """For each pair of items, the largest (O − E)²/E of the four cells of their table.
+    """For each pair of items, the largest (O − E)²/E among the cells of their table.
 
     Values above 4, which suggest misfit, are in warm colours. A pair that nobody answered is blank.
     """
@@ -42,7 +43,7 @@ def residuals(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
         raise ModelError("Bivariate residuals need at least two items.")
     hidden = ~np.tri(p, k=-1, dtype=bool) | (observed.sum((2, 3)) == 0)
     largest = np.ma.masked_array(residuals_of(observed, expected).max((2, 3)), hidden)[1:, :-1]
-    labels = item_labels(fit.item_names, width=32)
+    labels = labels_for(fit.item_names, width=32)
     side = np.clip(0.42 * p if p <= 15 else 0.14 * p, 2.6 if p <= 15 else 5.5, 14) + labels.inches
     ax = style.axes_for(ax, side + 1.9, side + 0.4)
     norm = BoundaryNorm([*_BANDS, np.finfo(float).max], len(_SHADES))
@@ -71,39 +72,55 @@ def criteria(
 ) -> Axes:
     """How far each model's criterion lies above the lowest, against the number of components.
 
+    Each number of factors has a colour, and each choice of `covariance` and `varying` a marker.
+
     Args:
         selection: what `select` returned. Models that could not be fitted leave a gap.
         criterion: one or more of "aic", "bic", "sabic", "caic" and "icl"; by default the one that
             made the choice, and beside it BIC, or AIC if BIC made it.
         ax: where to draw; by default a new figure.
     """
-    if not all(hasattr(selection, name) for name in ("table", "best", "criterion")):
+    if not all(hasattr(selection, name) for name in ("table", "best", "models", "criterion")):
         raise ModelError(f"Expected what `select` returns; got {type(selection).__name__}.")
     if criterion is None:
         criterion = [selection.criterion, "aic" if selection.criterion == "bic" else "bic"]
     asked = criterion if isinstance(criterion, list | tuple) and criterion else [criterion]
     names = list(dict.fromkeys(choice("criterion", name, _CRITERIA) for name in asked))
-    table = selection.table.sort_values("components")
+    table = selection.table.sort_values("components", kind="stable")
     excess = table[names] - table[names].min()
     fills: dict[str, Any] = dict(zip(names, ("full", "none", "left", "right", "top"), strict=False))
     ax = style.axes_for(ax, 7.0, 3.8)
     handles: list[Artist] = []
     labels = []
+    kinds = _kinds(table)
+    marked = list(dict.fromkeys(kinds[kinds != ""]))
     for q, rows in table.groupby("factors"):
         if rows[names].notna().any(axis=None):
-            look = style.series_style(q - 1)
-            for name in names:
-                line = {"ls": _CRITERIA[name], "fillstyle": fills[name], **look}
-                ax.plot(rows["components"], excess[name][rows.index], **line)
-            handles.append(Line2D([], [], linestyle="", **look))
-            labels.append(plural(q, "factor"))
+            look, own = style.series_style(q - 1), kinds[rows.index]
+            for kind in list(dict.fromkeys(own[own != ""])) or [""]:
+                shown = rows[own.isin(["", kind])]
+                if marked:
+                    look["marker"] = (
+                        style.series_style(marked.index(kind))["marker"] if kind else "."
+                    )
+                for name in names:
+                    line = {"ls": _CRITERIA[name], "fillstyle": fills[name], **look}
+                    ax.plot(shown["components"], excess[name][shown.index], **line)
+            key = {"color": look["color"], "lw": 3} if marked else {"ls": "", **look}
+            handles.append(Line2D([], [], **key))
+            labels.append(plural(q, "factor") if q else "Latent classes")
+    for position, text in enumerate(labels_for(marked, noun="model").texts if marked else ()):
+        marker = style.series_style(position)["marker"]
+        handles.append(Line2D([], [], ls="", color=style.INK, marker=marker))
+        labels.append(text)
     for name in names:
+        marker, fill = "o" * (not marked), fills[name]
         handles.append(
-            Line2D([], [], color=style.INK, ls=_CRITERIA[name], marker="o", fillstyle=fills[name])
+            Line2D([], [], c=style.INK, ls=_CRITERIA[name], marker=marker, fillstyle=fill)
         )
         labels.append(f"{name.upper()} (lowest {table[name].min():,.1f})")
     best = selection.best
-    chosen = (table["factors"] == best.factors) & (table["components"] == best.components)
+    chosen = selection.table.index[[model is best for model in selection.models]]
     ringed = selection.criterion if selection.criterion in names else names[0]
     handles += ax.plot([best.components], excess[ringed][chosen], "ko", ms=14, mfc="none")
     style.legend(ax, handles, [*labels, "Chosen"], handlelength=2.8, labelspacing=0.8)
@@ -111,6 +128,20 @@ def criteria(
     ax.set_xlabel("Components")
     _distance_axis(ax, float(excess.max(axis=None)), "Criterion above its lowest", linear_to=10)
     return ax
+
+
+def _kinds(table: Any) -> Any:
+    """What tells each model from others of its size; blank for one that has no such rivals."""
+    kinds = []
+    for row in table.to_dict("records"):
+        own = {name: row[name] for name in CHOICES if row.get(name, "none") != "none"}
+        words = [f"{x} covariances" if n == "covariance" else f"{x} vary" for n, x in own.items()]
+        if row["components"] == 1 or ("varying" not in row and not row["factors"]):
+            words = []
+        elif "varying" in row and not words:
+            words = ["nothing varies"]
+        kinds.append(", ".join(words))
+    return table.assign(kind=kinds)["kind"]
 
 
 def starts(fit: Fit, *, ax: Axes | None = None) -> Axes:

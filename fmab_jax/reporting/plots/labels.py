@@ -1,4 +1,4 @@
-"""Users' item names as text that Matplotlib draws literally, briefly and in a font that has it."""
+"""Users' names as text that Matplotlib draws literally, briefly and in a font that has it."""
 
 import contextlib
 import itertools
@@ -21,7 +21,7 @@ _SMALLEST_TYPE = 6.0  # points; below this, only every second or third item is n
 
 
 class Labels(NamedTuple):
-    """What to write for each item, and the text properties to write it with."""
+    """What to write for each name, and the text properties to write it with."""
 
     texts: list[str]
     properties: dict[str, Any]
@@ -32,33 +32,36 @@ class Labels(NamedTuple):
         return 0.07 * max(map(width_of, self.texts))
 
 
-def item_labels(names: Sequence[str], *, width: int = 44) -> Labels:
-    """Labels of at most about `width` letters that still tell the items apart."""
-    texts = [" ".join(printable(name).split()) for name in names]
+def labels_for(names: Sequence[Any], *, noun: str = "item", width: int = 44) -> Labels:
+    """Labels of at most about `width` letters that still tell the names apart."""
+    texts = [" ".join(printable(str(name)).split()) for name in names]
     if max(map(width_of, texts)) > width:
         texts = [_shortened(text, width) for text in _without_stem(texts)]
-    own = tuple(matplotlib.rcParams["font.family"])
-    fonts = tuple(_path(font_manager.FontProperties(family=[family])) for family in own)
-    fallbacks, absent = _fallbacks(fonts, frozenset("".join(texts)))
+    absent = _families("".join(texts))[1]
     drawable = texts
     if absent:
         run = re.compile(f"[{re.escape(''.join(absent))}]+")
         drawable = [run.sub("?", text) for text in texts]
         warn(
-            f"No installed font has some characters of the item names, such as {min(absent)!r}, so "
-            "the plots show ? and the item's position. Install a font that has them (the Noto "
-            "fonts cover most scripts) and restart Python."
+            f"No installed font has some characters of the {noun} names, such as {min(absent)!r}, "
+            f"so the plots show ? and the {noun}'s position. Install a font that has them (the "
+            "Noto fonts cover most scripts) and restart Python."
         )
     alike = len(set(drawable)) < len(drawable)
     numbered = [
-        f"item {j + 1}: {shown}" if alike or shown != text else shown
+        f"{noun} {j + 1}: {shown}" if alike or shown != text else shown
         for j, (text, shown) in enumerate(zip(texts, drawable, strict=True))
     ]
-    return Labels(numbered, {"family": [*own, *fallbacks], "parse_math": False, "usetex": False})
+    return Labels(numbered, plain("".join(numbered)))
+
+
+def plain(text: str) -> dict[str, Any]:
+    """The properties with which `text` is drawn as it is written, never as mathematics."""
+    return {"family": _families(text)[0], "parse_math": False, "usetex": False}
 
 
 def name_ticks(ax: Axes, side: str, labels: Labels, positions: range, **properties: Any) -> None:
-    """Name the items at `positions` along the "x" or "y" axis, in the largest type that fits."""
+    """Write the labels at `positions` along the "x" or "y" axis, in the largest type that fits."""
     points = (ax.bbox.width if side == "x" else ax.bbox.height) / ax.figure.dpi * 72
     room = 0.85 * points / len(positions)
     usual = font_manager.FontProperties(size="small").get_size_in_points()
@@ -92,7 +95,15 @@ def _shortened(text: str, width: int) -> str:
     return f"{text[: kept - tail].rstrip()}…{text[len(text) - tail :].lstrip()}"
 
 
-@lru_cache(maxsize=32)
+def _families(text: str) -> tuple[list[str], set[str]]:
+    """The font families that draw `text`, and the characters that none has."""
+    own = tuple(matplotlib.rcParams["font.family"])
+    fonts = tuple(_path(font_manager.FontProperties(family=[family])) for family in own)
+    fallbacks, absent = _fallbacks(fonts, frozenset(text) - {"\n"})
+    return [*own, *fallbacks], absent
+
+
+@lru_cache(maxsize=256)
 def _fallbacks(fonts: tuple[str, ...], wanted: frozenset[str]) -> tuple[list[str], set[str]]:
     """Font families for the characters that `fonts` lack, and the characters that none has."""
     absent = set(wanted).difference(*(_drawn_by(font, set(wanted)) for font in fonts))

@@ -12,12 +12,14 @@ from matplotlib.patches import Ellipse, Patch
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 from matplotlib.ticker import MaxNLocator
 
-from fmab_jax.core.posterior import Posterior
 from fmab_jax.data import Data
-from fmab_jax.display import factor_names
 from fmab_jax.errors import DataError, ModelError
-from fmab_jax.estimation.result import Fit, data_of
+from fmab_jax.integration.posterior import Posterior
+from fmab_jax.model.forms import from_means, membership_shares
+from fmab_jax.model.sample import sample_of
 from fmab_jax.reporting.plots import style
+from fmab_jax.reporting.plots.labels import plain
+from fmab_jax.results.result import Fit, data_of
 
 _RADIUS = math.sqrt(-2 * math.log(0.05))  # a bivariate normal has 95 % within this distance
 _MOST_POINTS = 2_500  # past this many patterns, neighbours are drawn as one point
@@ -31,6 +33,14 @@ class _People(NamedTuple):
     scores: np.ndarray  # (m, the factors shown)
     components: np.ndarray  # (m,)
     counts: np.ndarray  # (m,)
+
+
+class _Mixture(NamedTuple):
+    """The components among the people shown, on the factors shown."""
+
+    shares: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
 
 
 def scores(
@@ -52,8 +62,9 @@ def scores(
         factors: one or two names, such as "F2" or ("F1", "F3"); by default the first two.
         ax: where to draw; by default a new figure.
     """
+    style.factor_labels(fit, "scores")
     table = data_of(fit, data)
-    names = factor_names(fit.factors)[:2] if factors is None else factors
+    names = fit.factor_names[:2] if factors is None else factors
     names = list(names) if isinstance(names, list | tuple) else [str(names)]
     shown = [style.factor_position(fit, "factors", name) for name in names]
     if len(shown) not in (1, 2) or len(set(shown)) < len(shown):
@@ -67,30 +78,46 @@ def draw_scores(
     fit: Fit, table: Data, posterior: Posterior, shown: list[int], *, ax: Axes | None
 ) -> Axes:
     """`scores` for patterns that are already scored, on the factors in columns `shown`."""
-    names = [factor_names(fit.factors)[r] for r in shown]
+    names = [style.factor_labels(fit, "scores")[r] for r in shown]
     everyone = posterior.means[:, shown], posterior.memberships.argmax(1), table.counts
     people = _People(*(field[table.counts > 0] for field in everyone))
     ax = style.axes_for(ax, 7.5, 4.2 if len(shown) == 1 else 5.4)
-    ax.set_xlabel(f"Score on {names[0]}")
+    mixture = _mixture(fit, table, shown)
+    style.name_axes(ax, x=f"Score on {names[0]}")
     if len(shown) == 1:
         ax.set_ylabel("People")
-        _histogram(ax, fit, people, shown[0])
+        _histogram(ax, fit, people, mixture)
     else:
-        ax.set_ylabel(f"Score on {names[1]}")
-        _scatter(ax, fit, people, shown)
+        style.name_axes(ax, y=f"Score on {names[1]}")
+        _scatter(ax, fit, people, mixture)
     return ax
 
 
-def _histogram(ax: Axes, fit: Fit, people: _People, factor: int) -> None:
-    means, n = fit.params.means[:, factor], people.counts.sum()
-    deviations = np.sqrt(np.maximum(fit.params.covariances[:, factor, factor], 0))
+def _mixture(fit: Fit, table: Data, shown: list[int]) -> _Mixture:
+    """Where covariates shift the factors, they add to each component's mean and spread."""
+    params, sample = fit.params, sample_of(table)
+    means, covariances = params.means[:, shown], params.covariances[:, shown][:, :, shown]
+    members = sample.counts[:, None] * membership_shares(params, sample.covariates)
+    if params.factor_effects is not None:
+        shifts = from_means(params, sample.covariates) @ params.factor_effects[shown].T
+        each = members / members.sum(0)
+        centres = each.T @ shifts
+        squares = np.einsum("hi,hr,hs->irs", each, shifts, shifts)
+        means = means + centres
+        covariances = covariances + squares - centres[:, :, None] * centres[:, None]
+    return _Mixture(members.sum(0) / members.sum(), means, covariances)
+
+
+def _histogram(ax: Axes, fit: Fit, people: _People, mixture: _Mixture) -> None:
+    means, n = mixture.means[:, 0], people.counts.sum()
+    deviations = np.sqrt(np.maximum(mixture.covariances[:, 0, 0], 0))
     reach = np.concatenate([people.scores[:, 0], means - 3 * deviations, means + 3 * deviations])
     bins = int(np.clip(math.sqrt(min(n, 10 * len(people.counts))), 20, 60))
     edges = np.linspace(reach.min() - 0.1, reach.max() + 0.1, bins + 1)
     step, z = edges[1] - edges[0], np.linspace(edges[0], edges[-1], 600)
     stack, total = np.zeros(bins), np.zeros(len(z))
     handles: list[Artist] = []
-    for i, (weight, mean, sd) in enumerate(zip(fit.params.weights, means, deviations, strict=True)):
+    for i, (weight, mean, sd) in enumerate(zip(mixture.shares, means, deviations, strict=True)):
         colour, own = style.component_style(i)["color"], people.components == i
         heights = np.histogram(people.scores[own, 0], edges, weights=people.counts[own])[0]
         ax.bar(edges[:-1], heights, 0.92 * step, stack, align="edge", color=colour, alpha=0.55)
@@ -106,7 +133,7 @@ def _histogram(ax: Axes, fit: Fit, people: _People, factor: int) -> None:
         ax.plot(z, total, color=style.INK, linewidth=0.9)
     ax.set_ylim(0, 1.05 * np.clip(total.max(), stack.max(), 2 * stack.max()))
     ax.yaxis.set_major_formatter("{x:,.10g}")
-    labels = [style.component_label(fit, i) for i in range(fit.components)]
+    labels = style.component_labels(fit)
     points = deviations < step / 10
     if not points.all():
         handles.append(Line2D([], [], color=style.INK))
@@ -117,8 +144,8 @@ def _histogram(ax: Axes, fit: Fit, people: _People, factor: int) -> None:
     style.legend(ax, handles, labels)
 
 
-def _scatter(ax: Axes, fit: Fit, people: _People, shown: list[int]) -> None:
-    located, many = fit.covariance == "zero", fit.components > style.DISTINCT_COLOURS
+def _scatter(ax: Axes, fit: Fit, people: _People, mixture: _Mixture) -> None:
+    located, many = not mixture.covariances.any(), fit.components > style.DISTINCT_COLOURS
     people = _merged(people, _CELLS if located or len(people.counts) > _MOST_POINTS else 10**6)
     largest = _LARGEST_AREA / (4 if many else 1)  # a long legend has less room for its key
     counts = people.counts
@@ -134,8 +161,8 @@ def _scatter(ax: Axes, fit: Fit, people: _People, shown: list[int]) -> None:
         x, y = people.scores[own].T
         ax.scatter(x, y, s=areas, alpha=0.55, linewidths=0, **look)
         handles.append(Line2D([], [], linestyle="", **look))
-        _outline(ax, fit, i, shown)
-    labels = [style.component_label(fit, i) for i in range(fit.components)]
+        _outline(ax, fit, i, mixture)
+    labels = style.component_labels(fit)
     handles.append(Line2D([], [], color=style.INK, ls="" if located else "-", marker="+" * located))
     labels.append("Location" if located else "95% of a component")
     for count in _round_counts(people.counts, unit):
@@ -146,15 +173,16 @@ def _scatter(ax: Axes, fit: Fit, people: _People, shown: list[int]) -> None:
     ax.margins(0.1)
 
 
-def _outline(ax: Axes, fit: Fit, component: int, shown: list[int]) -> None:
-    """The component's 95 % ellipse or its location, numbered on the side away from the others."""
+def _outline(ax: Axes, fit: Fit, component: int, mixture: _Mixture) -> None:
+    """The component's 95 % ellipse or its location, named on the side away from the others."""
     colour = style.component_style(component)["color"]
     halo: list[AbstractPathEffect] = [withStroke(linewidth=3, foreground="white")]
-    mean = fit.params.means[component, shown]
-    covariance = fit.params.covariances[component][np.ix_(shown, shown)]
-    away = mean / np.hypot(*mean) if mean.any() else np.array([0.0, 1.0])
+    mean, covariance = mixture.means[component], mixture.covariances[component]
+    turn = 2 * math.pi * component / fit.components
+    away = mean if np.hypot(*mean) > 1e-6 else np.array([math.sin(turn), math.cos(turn)])
+    away, located = away / np.hypot(*away), not mixture.covariances.any()
     edge = mean + _RADIUS * covariance @ away / math.sqrt(max(away @ covariance @ away, 1e-12))
-    if fit.covariance == "zero":
+    if located:
         ax.plot(*mean, marker="+", markersize=10, color=style.INK)
     else:
         values, vectors = np.linalg.eigh(covariance)
@@ -163,10 +191,10 @@ def _outline(ax: Axes, fit: Fit, component: int, shown: list[int]) -> None:
         ellipse = Ellipse(tuple(mean), width, height, angle=angle, fill=False, color=colour)
         ax.add_patch(ellipse).set(linewidth=1.8, zorder=3, path_effects=halo)
     if fit.components > 1:
-        offset = (20 if fit.covariance == "zero" else 9) * away
-        number = ax.annotate(str(component), tuple(edge), tuple(offset), textcoords="offset points")
-        number.set(ha="center", va="center_baseline", weight="bold", color=colour, zorder=4)
-        number.set_path_effects(halo)
+        offset, tag = (20 if located else 9) * away, style.component_tags(fit)[component]
+        name = ax.annotate(tag, tuple(edge), tuple(offset), textcoords="offset points")
+        name.set(ha="center", va="center_baseline", weight="bold", color=colour, zorder=4)
+        name.set(path_effects=halo, **plain(tag))
 
 
 def _merged(people: _People, cells: int) -> _People:

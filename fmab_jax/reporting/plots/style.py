@@ -1,5 +1,6 @@
 """What all plots share: their axes, colours, markers and legends."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
-from fmab_jax.display import factor_names
 from fmab_jax.errors import ModelError
-from fmab_jax.estimation.result import Fit
 from fmab_jax.options import choice
+from fmab_jax.reporting.answer_scale import AnswerScale
+from fmab_jax.reporting.plots.labels import labels_for, plain
+from fmab_jax.results.result import Fit, structure_of
 
 INK, GREY = "#222222", "#999999"
 # Both palettes are colour-blind safe. Components have Okabe and Ito's to themselves; factors,
@@ -50,21 +52,65 @@ def series_style(position: int) -> dict[str, Any]:
     return _style(_SERIES_COLOURS, position)
 
 
-def component_label(fit: Fit, component: int) -> str:
-    """Such as "Component 0 (40%)"."""
-    weight = fit.params.weights[component]
-    return f"Component {component} ({weight:.{0 if 0.01 <= weight <= 0.99 or weight == 1 else 1}%})"
+def component_tags(fit: Fit) -> list[str]:
+    """Each component's number, or its known group's label."""
+    return labels_for(fit.component_labels, noun="group", width=24).texts
+
+
+def component_labels(fit: Fit) -> list[str]:
+    """Such as "Component 0 (40%)", or "north (40%)"."""
+    start = "" if fit.known_groups else "Component "
+    return [
+        f"{start}{tag} ({percent(share)})"
+        for tag, share in zip(component_tags(fit), fit.shares, strict=True)
+    ]
+
+
+def percent(share: float) -> str:
+    """Such as "40%", with a decimal where rounding would give nobody or everybody."""
+    return f"{share:.{0 if 0.01 <= share <= 0.99 or share == 1 else 1}%}"
+
+
+def factor_labels(fit: Fit, plot: str) -> list[str]:
+    """The factors' names, for a `plot` that needs some."""
+    if not structure_of(fit).factors:
+        raise ModelError(
+            f"The {plot} plot needs factors, and a model with factors=0 has none. Use profiles."
+        )
+    return labels_for(fit.factor_names, noun="factor", width=28).texts
 
 
 def factor_position(fit: Fit, option: str, name: object) -> int:
     """The column of the factor called `name`, such as "F2"."""
-    names = factor_names(fit.factors)
-    return names.index(choice(option, name, names))
+    return fit.factor_names.index(choice(option, name, fit.factor_names))
+
+
+def name_axes(ax: Axes, **titles: str) -> None:
+    """Give the `x` and `y` axes titles that may hold users' text."""
+    for side, title in titles.items():
+        getattr(ax, f"set_{side}label")(title, **plain(title))
+
+
+def answer_axis(ax: Axes, side: str, scale: AnswerScale, remark: str = "") -> None:
+    """Make the "x" or "y" axis one of answers."""
+    title = scale.title + remark
+    if len(title) > (60 if side == "x" else 44):
+        title = title.replace(", ", ",\n", 1)
+    name_axes(ax, **{side: title})
+    if scale.limits:
+        low, high = scale.limits
+        ax.set(**{f"{side}lim": (low - 0.02 * (high - low), high + 0.02 * (high - low))})
+    if scale.ticks:
+        labels = labels_for(list(scale.ticks.values()), noun="category", width=36)
+        room = max(54 // len(labels.texts), 8) if side == "x" else 18
+        texts = [textwrap.fill(text, room, break_long_words=False) for text in labels.texts]
+        axis = ax.xaxis if side == "x" else ax.yaxis
+        axis.set_ticks(list(scale.ticks), texts, fontsize="small", **labels.properties)
 
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> Legend:
     """A legend to the right of the axes, where it hides nothing."""
-    return ax.legend(
+    box = ax.legend(
         handles,
         labels,
         loc="upper left",
@@ -76,6 +122,9 @@ def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options
         alignment="left",
         **options,
     )
+    for text in box.get_texts():
+        text.set(**plain(text.get_text()))
+    return box
 
 
 def _style(colours: Sequence[str], i: int) -> dict[str, Any]:

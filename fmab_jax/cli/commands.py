@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,15 +11,16 @@ from typing import Any
 import click
 
 import fmab_jax as fmab
-from fmab_jax import cli_options as shared
-from fmab_jax.cli_options import NUMBERS, OUTPUT, take
+from fmab_jax.cli import cache, options as shared
+from fmab_jax.cli.analyses import analyze
+from fmab_jax.cli.options import FILES, OUTPUT, given, keep_apart, take, take_reading
 from fmab_jax.errors import FmabError, FmabWarning
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(fmab.__version__, prog_name="fmab")
 def cli() -> None:
-    """Find the traits and the groups behind yes/no answers."""
+    """Find the traits and the groups behind the answers to a questionnaire."""
 
 
 @cli.command()
@@ -28,15 +29,14 @@ def demo() -> None:
     click.echo(fmab.fit(fmab.gss_abortion(), factors=1, components=2).summary())
 
 
-@cli.command()
+@cli.command(epilog=FILES)
 @click.argument("file")
-@shared.size
+@shared.one_model
 @click.option("-o", "--output", type=OUTPUT, help="Save the model here, as JSON.")
 @click.option("--predictions", type=OUTPUT, help="Write each row's group and scores here, as CSV.")
 @click.option("--standard-errors", is_flag=True, help="Show errors from the information matrix.")
-@shared.interpretation
+@shared.interpretation()
 @click.option("--checks", is_flag=True, help="Show the residuals and the tests of fit.")
-@shared.model
 @shared.estimator
 @shared.reading
 def fit(
@@ -54,8 +54,8 @@ def fit(
 
     if standard_errors and bootstrap:
         raise click.UsageError("Choose one of --standard-errors and --bootstrap.")
-    _keep_apart(file, output, predictions)
-    result = fmab.fit(_read(file, options), **options)
+    keep_apart(file, output, predictions)
+    result = fmab.fit(_read(file, options), **given(options))
     if rotation:
         result = fmab.rotate(result, rotation)
     if output:
@@ -72,7 +72,7 @@ def fit(
         click.echo("\n" + fmab.goodness_of_fit(result).summary())
 
 
-@cli.command()
+@cli.command(epilog=FILES)
 @click.argument("model")
 @click.argument("file")
 @click.option("-o", "--output", type=OUTPUT, help="Write the CSV here, not to standard output.")
@@ -81,118 +81,103 @@ def predict(model: str, file: str, output: str | None, **options: Any) -> None:
     """Give each row of FILE its group, probabilities and scores under a saved MODEL."""
     from fmab_jax.data import csv_text, read_like, write_csv
 
-    _keep_apart(file, output)
-    _keep_apart(model, output)
+    keep_apart(file, output)
+    keep_apart(model, output)
     result = fmab.load(model)
-    people = result.predictions(read_like(file, result.coding, **take(options, shared.READING)))
+    people = result.predictions(read_like(file, result.coding, **take_reading(options)))
     if output:
         write_csv(people, output)
     else:
         click.echo(csv_text(people), nl=False)
 
 
-def _grid(command: Callable[..., None]) -> Callable[..., None]:
-    return shared.apply(
-        command,
-        click.option("-q", "--factors", type=NUMBERS, default="1-2", help="Such as 1,2 or 1-3."),
-        click.option("-k", "--components", type=NUMBERS, default="1-3", help="Likewise."),
-        click.option(
-            "--criterion", type=click.Choice(["aic", "bic", "sabic", "caic", "icl"]), default="aic"
-        ),
-    )
-
-
-@cli.command()
+@cli.command(epilog=FILES)
 @click.argument("file")
-@_grid
-@click.option("--rule", type=click.Choice(["grid", "forward"]), default="grid")
+@shared.several_models("1-2", "1-3", "full", "aic")
 @click.option("--test", default=0, metavar="N", help="Test the chosen k on N simulated samples.")
 @click.option("-o", "--output", type=OUTPUT, help="Save the chosen model here, as JSON.")
 @click.option("--table", type=OUTPUT, help="Write the table here, as CSV.")
-@shared.model
 @shared.estimator
 @shared.reading
 def select(file: str, test: int, output: str | None, table: str | None, **options: Any) -> None:
-    """Compare numbers of factors and components on FILE."""
+    """Compare models on FILE, and choose one."""
     from fmab_jax.data import write_csv
 
-    _keep_apart(file, output, table)
-    data, choices = (
-        _read(file, options),
-        take(options, ("factors", "components", "criterion", "rule")),
-    )
-    result = fmab.select(data, **choices, **options)
+    if test and options["known_groups"] is not None:
+        raise click.UsageError("--test is of the number of groups, which --known-groups fixes.")
+    keep_apart(file, output, table)
+    data = _read(file, options)
+    result = fmab.select(data, **take(options, ("criterion", "rule")), **given(options))
     if output:
         result.best.save(output)
     if table:
         write_csv(result.table, table)
     click.echo(result.summary())
     if test:
-        options |= {"factors": result.best.factors, "components": max(result.best.components, 2)}
-        given = {name: value for name, value in options.items() if name != "starts" or value}
-        click.echo("\n" + fmab.bootstrap_lrt(data, resamples=test, **given).summary())
+        options = _tested(result.best, given(options))
+        click.echo("\n" + fmab.bootstrap_lrt(data, resamples=test, **options).summary())
 
 
-@cli.command()
+def _tested(best: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of the chosen model, or of the first choices with two components."""
+    for name in ("covariance", "varying"):
+        if isinstance(options.get(name), list):
+            options[name] = getattr(best, name) if best.components > 1 else options[name][0]
+    if not isinstance(options.get("factors"), dict):
+        options["factors"] = best.factors
+    if not best.factors:
+        take(options, ("free_loadings", "equal_loadings", "factors_on"))
+    return options | {"components": max(best.components, 2)}
+
+
+@cli.command(epilog=FILES)
 @click.argument("file")
-@shared.size
+@shared.one_model
 @click.option("--chains", type=int, help="How many chains to run.")
 @click.option("--draws", type=int, help="Draws kept from each chain.")
 @click.option("--warmup", type=int, help="Draws discarded at the start of each chain.")
 @click.option("-o", "--output", type=OUTPUT, help="Write the draws here, as netCDF.")
-@shared.model
 @shared.reading
 def sample(file: str, output: str | None, **options: Any) -> None:
     """Sample the posterior of one model for FILE, and print its summary."""
-    from fmab_jax.inference.mcmc.output import summary_text, write_netcdf
+    from fmab_jax.bayes.output import summary_text, write_netcdf
 
-    _keep_apart(file, output)
+    keep_apart(file, output)
     data = _read(file, options)
-    result = fmab.sample(data, **take(options, list(options)))
-    if output:
-        write_netcdf(result, output)
-    click.echo(summary_text(result))
+    result = fmab.sample(data, **given(options))
+    try:
+        if output:
+            write_netcdf(result, output)
+    finally:  # a full disk must not take the summary too
+        click.echo(summary_text(result))
 
 
-@cli.command()
+@cli.command(epilog=FILES)
 @click.argument("file")
-@_grid
+@shared.several_models("from 0 up", "from 1 up", "full,equal", "bic")
 @click.option("-o", "--output", type=OUTPUT, help="The page.  [default: NAME.report.html, here]")
-@shared.interpretation
-@shared.model
+@click.option("--tables", metavar="PATH", help="Save the tables as a .xlsx file, or in a folder.")
+@shared.interpretation("auto", "none", rotation="auto")
 @shared.estimator
 @shared.reading
-def report(file: str, output: str | None, **options: Any) -> None:
+def report(file: str, output: str | None, rotation: str, **options: Any) -> None:
     """Analyse FILE from start to end, and write an HTML page, the model and each row's group."""
-    reading = take(options, shared.READING)
+    reading, turn = take_reading(options), None if rotation == "none" else rotation
     page = output or f"{Path(file).stem}.report.html"
-    for path in fmab.report(file, page, **reading, **options):
+    written = fmab.report(file, page, rotation=turn, **reading, **given(options))
+    for path in filter(None, [*written, options["tables"]]):
         click.echo(f"Wrote {path}")
 
 
+cli.add_command(analyze)
+
+
 def _read(file: str, options: dict[str, Any]) -> Any:
-    """Read `file` with the reading options, which are taken out of `options`."""
-    return fmab.read(file, **take(options, shared.READING))
+    """`file` as the model needs it. The reading options are taken out of `options`."""
+    from fmab_jax.estimation.planning import table_for
 
-
-def _keep_apart(*paths: str | Path | None) -> None:
-    """Refuse to write over an input, or to write two results to one file."""
-    given = [os.path.realpath(path) for path in paths if path]
-    for path in given:
-        if given.count(path) > 1:
-            raise FmabError(f"{Path(path).name!r} would be overwritten. Name another output file.")
-
-
-def _remember_compiled_programs() -> None:
-    """Turn on JAX's cache for this process, so that the next command starts sooner."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with suppress(OSError, RuntimeError):  # no home, or a read-only one: merely slower
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fmab-jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    roles = ("factors", "known_groups", "membership_on", "factors_on", "items_on")
+    return table_for(file, reading=take_reading(options), **{name: options[name] for name in roles})
 
 
 def _say(kind: str, message: object) -> None:
@@ -201,13 +186,19 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Every failure is one line on standard error and a non-zero status."""
-    _remember_compiled_programs()
+    own_cache = cache.turn_on()
+
+    def show(message: object, *_: Any, **__: Any) -> None:
+        if left := cache.mend(str(message), own_cache):
+            _say("warning", left)
+
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):  # a console that lacks a letter must not end the run
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     with warnings.catch_warnings():
         warnings.simplefilter("default", FmabWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warnings.filterwarnings("always", cache.FAULT.pattern)
+        warnings.showwarning = show
         try:
             return cli.main(arguments, prog_name="fmab", standalone_mode=False) or 0
         except click.exceptions.NoArgsIsHelpError as error:

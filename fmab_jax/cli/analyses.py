@@ -1,0 +1,68 @@
+"""`fmab analyze`: any analysis that takes a saved model and its data."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+import click
+
+import fmab_jax as fmab
+from fmab_jax.cli import options as shared, values
+from fmab_jax.cli.options import FILES, OUTPUT, given, keep_apart, take_reading
+
+_OF_TWO = ("compare", "lmr-test")
+_ANALYSES = (
+    *("goodness-of-fit", "item-fit", "person-fit", "reliability", "dif", "plausible-values"),
+    *_OF_TWO,
+)
+
+
+@click.command(epilog=FILES)
+@click.argument("analysis", type=click.Choice(_ANALYSES), metavar="ANALYSIS")
+@click.argument("model")
+@click.argument("file")
+@click.option("--against", metavar="MODEL", help="For compare and lmr-test, the simpler model.")
+@click.option("--draws", type=int, help="For plausible-values and person-fit.")
+@click.option("--seed", type=int, help="Likewise.")
+@click.option(
+    "--varying",
+    metavar="KIND,...",
+    help="For dif, what may differ by group.",
+    **values.repeated(lambda texts: [kind.replace("-", "_") for kind in values.words(*texts)]),
+)
+@click.option("--covariates", help="For dif, test their direct effects instead.", **shared.COLUMNS)
+@click.option("-o", "--output", type=OUTPUT, help="Write the result's table here, as CSV.")
+@shared.weighting
+@shared.file_layout
+def analyze(
+    analysis: str, model: str, file: str, against: str | None, output: str | None, **options: Any
+) -> None:
+    """Run an ANALYSIS of a saved MODEL on FILE.
+
+    ANALYSIS is goodness-of-fit, item-fit, person-fit, reliability, dif, plausible-values, compare
+    or lmr-test.
+    """
+    from fmab_jax.data import csv_text, read_like, write_csv
+
+    if (analysis in _OF_TWO) != (against is not None):
+        raise click.UsageError("--against MODEL goes with compare and lmr-test, which need it.")
+    for source in (file, model, against):
+        keep_apart(source, output)
+    fits = [fmab.load(path) for path in (against, model) if path]
+    reading, name = take_reading(options), analysis.replace("-", "_")
+    function: Any = getattr(fmab, name, _plausible_values)
+    work = partial(function, *fits)
+    for flag in given(options).keys() - inspect.signature(work).parameters.keys():
+        raise click.UsageError(f"--{flag} is not an option of {analysis}.")
+    result = work(data=read_like(file, fits[-1].coding, **reading), **given(options))
+    printable = hasattr(type(result), "summary")
+    if output:
+        write_csv(result.to_frame() if printable else result, output)
+    if printable:
+        click.echo(result.summary())
+    elif not output:
+        click.echo(csv_text(result), nl=False)
+
+
+def _plausible_values(fit: Any, data: Any, draws: int = 5, seed: int = 0) -> Any:
+    return fit.plausible_values(draws, data, seed=seed)

@@ -1,0 +1,117 @@
+"""The report's tables, by the part of the page that they belong to."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fmab_jax.data import Data
+from fmab_jax.data.files.values import listing
+from fmab_jax.display import Displayed, Section, number, plural
+from fmab_jax.integration.profiles import answer_profiles
+from fmab_jax.interpretation.views import item_parameters
+from fmab_jax.model.sample import answered, sample_of
+from fmab_jax.reporting.analysis import Analysis
+from fmab_jax.reporting.answer_scale import answer_scale
+from fmab_jax.results import summary
+from fmab_jax.results.estimates import KINDS, component_name, label
+from fmab_jax.results.people import data_of
+from fmab_jax.results.result import Fit
+
+_EFFECTS = {kind.title for kind in KINDS.values() if "covariate" in kind.axes} | {"Covariates"}
+_ELSEWHERE = ("Data", "Warnings")
+
+
+def contents(analysis: Analysis) -> dict[str, list[Section]]:
+    """Each part's sections. The "heading" has one, which describes the model."""
+    fit = analysis.fit
+    heading, *estimates = summary.sections(fit, analysis.uncertainty)
+    parts = {
+        "heading": [heading],
+        "data": _data(data_of(fit)),
+        "selection": analysis.found.selection._sections(),
+        "groups": list(_groups(fit)) if fit.components > 1 else [],
+        "effects": [],
+        "items": [*_item_scales(fit), *_shown(analysis.reliability)] if fit.factors else [],
+        "estimates": [],
+        "checks": _shown(analysis.goodness),
+        "item_checks": [*_shown(analysis.item_fit), *_shown(analysis.dif)],
+    }
+    for section in estimates:
+        title = section.title.removesuffix(", continued")
+        part = "effects" if title in _EFFECTS else "groups" if title == "Profiles" else "estimates"
+        if title not in _ELSEWHERE and section not in parts["groups"]:
+            parts[part].append(section)
+    return parts
+
+
+def _shown(result: Displayed | None) -> list[Section]:
+    """Its sections but for the warnings, which stand at the top of the page."""
+    return [own for own in result._sections() if own.title != "Warnings"] if result else []
+
+
+def _data(table: Data) -> list[Section]:
+    sample = sample_of(table)
+    weights = "" if table.weight_type == "none" else f", with {table.weight_type} weights"
+    size = (
+        f"{table.n:,.0f} people in {plural(table.n_rows, 'row')}{weights}; "
+        f"{plural(len(table.item_names), 'item')}"
+    )
+    if table.covariates is table.groups is None and table.coding.has_categories:
+        size += f"; {plural(len(sample.counts), 'different answer pattern')}"
+    dropped = [f"Not fitted: {listing(table.dropped_items, most=30)}."] * bool(table.dropped_items)
+    yes_no, rows = all(item.yes for item in table.coding.items), []
+    for name, coding, y in zip(
+        table.item_names, table.coding.items, sample.patterns.T, strict=True
+    ):
+        given = answered(y)
+        y, counts = y[given], sample.counts[given]
+        if coding.labels:
+            shares = 100 * np.bincount(y.astype(int), counts, len(coding.labels)) / counts.sum()
+            answers = number(shares[1], 1) if yes_no else " / ".join(number(x, 0) for x in shares)
+        else:
+            mean = np.average(y, weights=counts)
+            answers = (
+                f"mean {mean:.4g}, SD {np.average((y - mean) ** 2, weights=counts) ** 0.5:.3g}"
+            )
+        gaps = sample.counts[~given].sum()
+        rows.append((name, coding.describe(), f"{counts.sum():,.0f}", f"{gaps:,.0f}", answers))
+    last = "% yes" if yes_no else "answers (% in each category)"
+    last = last if any(item.labels for item in table.coding.items) else "answers"
+    return [
+        Section("", lines=[f"{size}.", *table.notes, *dropped]),
+        Section("Items", ("item", "read as", "answered", "missing", last), rows),
+    ]
+
+
+def _groups(fit: Fit) -> Iterator[Section]:
+    yield from (own for own in summary.sections(fit, None) if own.title.startswith("Components"))
+    scale = answer_scale(fit, range(len(fit.item_names)))
+    if fit.factors or len(scale.names) < sum(max(i.categories - 1, 1) for i in fit.params.items):
+        values = scale.of(answer_profiles(fit.params, fit.link))
+        rows = [
+            [name, *(number(x, 2) for x in row)]
+            for name, row in zip(scale.names, values, strict=True)
+        ]
+        ticks = {at: text for at, text in (scale.ticks or {}).items() if text != str(at)}
+        key = "; ".join(f"{at} = {text}" for at, text in ticks.items())
+        header = ["item", *map(component_name, fit.component_labels)]
+        yield Section("Answers by group", header, rows, [f"{scale.title}{': ' * bool(key)}{key}."])
+
+
+def _item_scales(fit: Fit) -> Iterator[Section]:
+    frame = item_parameters(fit)
+    names = [
+        label({"item": key[0], "component": key[1]}) if isinstance(key, tuple) else key
+        for key in frame.index.tolist()
+    ]
+    for title, start in (("Standardised loadings", "standardized_loading_"), ("IRT scale", "irt_")):
+        own = frame[[column for column in frame.columns if column.startswith(start)]]
+        header = [column.removeprefix(start) for column in own.columns]
+        rows = [
+            [name, *("" if np.isnan(x) else number(x) for x in values)]
+            for name, values in zip(names, own.to_numpy(), strict=True)
+            if not np.isnan(values).all()
+        ]
+        if rows:
+            header = [name.replace("_", " ") for name in header] if start == "irt_" else header
+            yield Section(title, ["item", *header], rows)

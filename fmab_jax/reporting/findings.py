@@ -1,0 +1,180 @@
+"""The plain sentences with which a report opens. Each is computed from the fit."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fmab_jax.assessment.criteria import classification_table
+from fmab_jax.assessment.selection_table import Selection
+from fmab_jax.display import plural
+from fmab_jax.integration.profiles import answer_profiles
+from fmab_jax.interpretation.reliability import Reliability
+from fmab_jax.interpretation.scales import item_scales
+from fmab_jax.model.params import Params
+from fmab_jax.reporting.answer_scale import answer_scale
+from fmab_jax.reporting.plots.style import percent
+from fmab_jax.results.people import data_of, posterior_of
+from fmab_jax.results.result import Fit, structure_of
+
+_MARKS = 3  # items that are named for a trait, or for each direction of a group
+_NOTABLE = 0.2  # standard deviations between a group's mean answer and everyone's
+_WIDER = 1.5  # the ratio of two groups' standard deviations that is worth a sentence
+_EVIDENCE = ((2, "too close to call"), (6, "modest evidence"), (10, "strong evidence"))
+
+
+def findings(selection: Selection, fit: Fit, reliability: Reliability | None = None) -> list[str]:
+    """A paragraph each on the model, its traits, its groups, and how far to believe in those."""
+    paragraphs = [_verdict(selection, fit), _traits(fit, reliability)]
+    if fit.components > 1:
+        paragraphs.append(_groups(fit))
+    if not fit.known_groups:
+        paragraphs += [_certainty(selection, fit), _one_population(fit)]
+    return list(filter(None, map(" ".join, paragraphs)))
+
+
+def _verdict(selection: Selection, fit: Fit) -> Iterator[str]:
+    traits = plural(fit.factors, "trait") if fit.factors else "no traits"
+    groups = plural(fit.components, "group") if fit.components > 1 else "no separate groups"
+    if fit.known_groups:
+        groups = f"the {fit.components} known groups of {fit.known_groups}"
+    data = f"the answers of {fit.n:,.0f} people to {plural(len(fit.item_names), 'item')}"
+    if (count := sum(model is not None for model in selection.models)) > 1:
+        how = "the forward rule with " * (selection.rule == "forward") + selection.criterion.upper()
+        shape = f"{traits} and {groups}"
+        yield f"Of the {count} models fitted to {data}, {how} chooses one with {shape}."
+    else:
+        yield f"One model was fitted to {data}. It has {traits} and {groups}."
+    if not fit.converged:
+        yield "Its fit did not converge, so all that follows is in doubt."
+    for option in ("membership_on", "factors_on"):
+        asked = {name for model in selection.models if model for name in getattr(model, option)}
+        if asked and not getattr(fit, option):
+            lacking = "groups" if option == "membership_on" else "traits"
+            yield f"It therefore has no effects of {joined(sorted(asked))} on {lacking}."
+
+
+def _traits(fit: Fit, reliability: Reliability | None) -> Iterator[str]:
+    structure = structure_of(fit)
+    scales = item_scales(fit.params, structure, fit.factor_names)
+    for r, name in enumerate(fit.factor_names):
+        values = scales.get(f"standardized_loading_{name}")
+        if values is None or np.isnan(values).any():  # then the raw loadings must do
+            values = scales[f"slope_{name}"] * structure.units[:, None]
+        values = values @ fit.shares if values.shape[1] > 1 else values[:, 0]
+        values = values * structure.pattern[:, r]
+        top = [j for j in np.argsort(-np.abs(values), kind="stable")[:_MARKS] if values[j]]
+        marks = [fit.row_names[j] + " (reversed)" * bool(values[j] < 0) for j in top]
+        rest = ""
+        if reliability is not None:
+            rest = f", and its scores have a reliability of {reliability.empirical[r]:.2f}"
+        yield f"The trait {name} shows most in {joined(marks)}{rest}."
+
+
+def _standard_profiles(fit: Fit) -> tuple[list[str], np.ndarray]:
+    scale = answer_scale(fit, range(len(fit.item_names)), standard=True)
+    return scale.names, scale.of(answer_profiles(fit.params, fit.link))
+
+
+def _groups(fit: Fit) -> Iterator[str]:
+    names, profiles = _standard_profiles(fit)
+    for label, share, own in zip(fit.component_labels, fit.shares, profiles.T, strict=True):
+        sides = []
+        for word, values in (("above", own), ("below", -own)):
+            marked = [j for j in np.argsort(-values, kind="stable") if values[j] > _NOTABLE]
+            top = joined([names[j] for j in marked[:_MARKS]])
+            if len(marked) > _MARKS:
+                some = "all the items" if len(marked) == len(names) else f"{len(marked)} items"
+                top = f"{some} (most of all {top})"
+            sides += [f"{word} average on {top}"] * bool(marked)
+        how = ", and ".join(sides) or "close to the average on every item"
+        yield f"Group {label} ({percent(share)} of the people) answers {how}."
+    if structure_of(fit).n_roots > 1:
+        spreads = np.sqrt(np.trace(fit.params.covariances, axis1=1, axis2=2))
+        if (ratio := spreads.max() / max(spreads.min(), 1e-9)) >= _WIDER:
+            wide, narrow = (fit.component_labels[i] for i in (spreads.argmax(), spreads.argmin()))
+            times = f"{ratio:.1f} times as" if ratio < 10 else "over 10 times as"
+            yield f"The traits spread {times} widely in group {wide} as in group {narrow}."
+
+
+def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
+    table, name = selection.table, selection.criterion
+    own = _own_value(selection)
+    others = table[(table["components"] != fit.components) & table[name].notna()]
+    if len(others):
+        rival = others.loc[others[name].idxmin()]
+        gap = rival[name] - own
+        verdict = next((words for most, words in _EVIDENCE if gap < most), "very strong evidence")
+        yield (
+            "Of the models with another number of groups, the best has "
+            f"{plural(rival['components'], 'group')}. Its {name.upper()} is "
+            f"{abs(gap):,.1f} {'higher' if gap >= 0 else 'lower'}"
+            + (f", which is {verdict}." if name == "bic" or gap < 2 else ".")
+        )
+    alike = table[(table["factors"] == fit.factors) & table[name].notna()]
+    if len(others) and alike["components"].nunique() == 1:
+        yield "No other number of groups was fitted with as many traits, so that is no fair test."
+    if fit.components > 1:
+        data = data_of(fit)
+        assigned = classification_table(posterior_of(fit, data).memberships, data.counts)
+        yield (
+            f"If the model is right, {percent(np.trace(assigned) / assigned.sum())} of the people "
+            f"are assigned to their own group, against {percent(fit.shares.max())} if all were "
+            "put in the largest."
+        )
+
+
+def _own_value(selection: Selection) -> float:
+    row = [model is selection.best for model in selection.models].index(True)
+    return float(selection.table[selection.criterion].iloc[row])
+
+
+def _one_population(fit: Fit) -> Iterator[str]:
+    if fit.components == 1:
+        return
+    structure = structure_of(fit)
+    if structure.n_roots and not any(structure.varying):
+        if (count := peaks(fit.params)) == 1:
+            yield (
+                "Together the groups form a single peak, so they could well be one population "
+                "whose traits are skewed or otherwise not normal."
+            )
+        else:
+            yield (
+                f"Together the groups form {count} separate peaks, which mere skewness would "
+                "not give. Many people at the lowest or highest answers can also make a peak."
+            )
+        return
+    orders = np.argsort(_standard_profiles(fit)[1], axis=1)
+    if (orders == orders[0]).all():
+        yield (
+            "The groups come in the same order on every item, so they could be slices of one "
+            "population that differs only in degree."
+        )
+    else:
+        yield (
+            "The groups do not come in the same order on every item. One skewed population would "
+            "give that only if some items are reversed or measure another trait."
+        )
+
+
+def peaks(params: Params) -> int:
+    """How many modes the factors' density has, found by climbing from each component's mean."""
+    covariances = params.covariances + 1e-8 * np.eye(params.means.shape[1])
+    precisions = np.linalg.inv(covariances)
+    heights = np.log(np.maximum(params.weights, 1e-300)) - np.linalg.slogdet(covariances)[1] / 2
+    points = params.means
+    for _ in range(5000):  # each step goes to the mean of the centres, weighted by their pull
+        gaps = points[:, None] - params.means
+        logs = heights - np.einsum("air,irs,ais->ai", gaps, precisions, gaps) / 2
+        pulls = np.exp(logs - logs.max(1, keepdims=True))[..., None, None] * precisions
+        steps = np.linalg.solve(pulls.sum(1), (pulls @ gaps[..., None]).sum(1))[..., 0]
+        points = points - steps
+        if np.abs(steps).max() < 1e-7:
+            break
+    close = np.linalg.norm(points[:, None] - points, axis=-1) < 0.02
+    return int((~np.tril(close, -1).any(1)).sum())
+
+
+def joined(names: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -1,0 +1,158 @@
+"""The report's search: a ladder of models, further steps at its edge, and more starts."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fmab_jax.assessment.criteria import CRITERIA
+from fmab_jax.assessment.ladder import Options, Rung, ladder
+from fmab_jax.assessment.selection import Entry, chosen, fit_ladder
+from fmab_jax.assessment.selection_table import Selection
+from fmab_jax.data import Data
+from fmab_jax.estimation.plan import Plan
+from fmab_jax.options import choice
+from fmab_jax.progress import Tick
+
+MOST_FACTORS, MOST_COMPONENTS = 3, 6  # that the search goes on to
+FURTHER_MODELS = 3
+MORE_STARTS, REFITS = 5, 2  # times the usual starts, for at most this many models
+_NEEDS_FACTORS = ("covariance", "factors_on")
+
+
+class Found(NamedTuple):
+    """What the search chose, and what it did beyond its ladder."""
+
+    selection: Selection
+    further: int = 0  # models fitted because the winner lay at the edge
+    refitted: int = 0  # models given more starts
+    at_edge: tuple[str, ...] = ()  # "factors" or "components", if more of them were not tried
+
+
+class Search:
+    """Among `options`, those that are None or absent are left to the search."""
+
+    def __init__(self, table: Data, options: Options, criterion: str, rule: str) -> None:
+        self.table, self.entries = table, list[Entry]()
+        self.criterion = choice("criterion", criterion, CRITERIA)
+        self.rule = choice("rule", rule, ("grid", "forward"))
+        usual = {
+            "factors": _usual_factors(table, options, rule),
+            "components": (1, 2, 3),
+            "covariance": ("full", "equal"),
+        }
+        self.open = {name for name in usual if options.get(name) is None}
+        self.options = options | {name: usual[name] for name in self.open}
+        self.rungs = ladder(table, **self.options)
+        if rule == "forward":
+            self.open = set()
+        if options.get("free_loadings") is not None or options.get("equal_loadings"):
+            self.open.discard("factors")
+        if table.coding.groups is not None:
+            self.open -= {"components", "covariance"}
+
+    @property
+    def steps(self) -> int:
+        """The most models that `run` fits."""
+        return len(self.rungs) + FURTHER_MODELS + REFITS
+
+    def run(self, tick: Tick) -> Found:
+        """Full covariances cost most, so unasked they are tried only at the best q."""
+        fit, sparing = self._fit, {"factors", "covariance"} <= self.open
+        later = [rung for rung in self.rungs if sparing and _has_full_covariances(rung)]
+        fit([rung for rung in self.rungs if not any(rung is own for own in later)], tick)
+        with_factors = [e for e in self.entries if e.fit and e.fit.factors]
+        if later and with_factors:
+            q = min(with_factors, key=lambda entry: entry.row[self.criterion]).row["factors"]
+            fit([rung for rung in later if rung.label["factors"] == q], tick)
+        further = 0
+        while further < FURTHER_MODELS and (rung := next(self._neighbours(), None)):
+            fit([rung], tick)
+            further += 1
+        refitted: list[Rung] = []
+        while len(refitted) < REFITS and self._needs_starts(best := self._best(), refitted):
+            refitted.append(self._refit(best, tick))
+        self.entries.sort(key=lambda entry: (*_size(entry), entry.row.get("parameters", np.inf)))
+        selection = chosen(self.entries, self.criterion, self.rule)
+        return Found(selection, further, len(refitted), self._edges())
+
+    def _fit(self, rungs: list[Rung], tick: Tick) -> None:
+        (self.entries,) = fit_ladder([self.table], rungs, self.rule, tick, [self.entries])
+
+    def _best(self) -> Entry:
+        best = chosen(self.entries, self.criterion, self.rule).best
+        return next(entry for entry in self.entries if entry.fit is best)
+
+    def _value(self, q: int, k: int) -> float:
+        """The lowest criterion of the models of one size."""
+        own = (entry for entry in self.entries if entry.fit and _size(entry) == (q, k))
+        return min((entry.row[self.criterion] for entry in own), default=np.inf)
+
+    def _neighbours(self) -> Iterator[Rung]:
+        """The untried models one step beyond the best. A factor must first help without groups."""
+        best = self._best()
+        (q, k), sizes = _size(best), []
+        if "factors" in self.open and 0 < q < MOST_FACTORS:
+            fewest = min(_size(entry)[1] for entry in self.entries)
+            sizes.append((q + 1, fewest))
+            if self._value(q + 1, fewest) < self._value(q, fewest):
+                sizes.append((q + 1, k))
+        if "components" in self.open and k < MOST_COMPONENTS:
+            sizes.append((q, k + 1))
+        for size in sizes:
+            if size not in map(_size, self.entries):
+                yield self._like(best.rung, *size)
+
+    def _like(self, model: Rung, q: int, k: int) -> Rung:
+        """The rung of this size with the choices of `model`, or else the smallest."""
+        options = dict(self.options)
+        for name, value in (("factors", q), ("components", k)):
+            if name in self.open:  # with a second value, `ladder` drops what a size cannot use
+                options[name] = (1, 2, value)
+        size = {"factors": q, "components": k}
+        rungs = [r for r in ladder(self.table, **options) if size.items() <= r.label.items()]
+        alike = (rung for rung in rungs if rung.label == model.label | size)
+        return next(alike, rungs[0]) if model.label["components"] > 1 else rungs[0]
+
+    def _needs_starts(self, best: Entry, refitted: list[Rung]) -> bool:
+        fresh = self.options.get("starts") is None and not any(best.rung is r for r in refitted)
+        return fresh and best.row["at_best"] < 2
+
+    def _refit(self, entry: Entry, tick: Tick) -> Rung:
+        """Fit a model again from more starts, none of which is its own earlier solution."""
+        plan, place = entry.rung.plan, [own is entry for own in self.entries].index(True)
+        assert isinstance(plan, Plan)
+        rung = entry.rung._replace(plan=plan._replace(starts=MORE_STARTS * plan.starts))
+        others = [own for own in self.entries if own is not entry]
+        again = fit_ladder([self.table], [rung], "grid", tick, [others])[0][-1]
+        if again.fit and again.row["log_likelihood"] > entry.row["log_likelihood"] - 0.01:
+            self.entries[place] = again
+        return self.entries[place].rung
+
+    def _edges(self) -> tuple[str, ...]:
+        best, sizes = _size(self._best()), np.array([_size(entry) for entry in self.entries])
+        lowest, highest = sizes.min(0), sizes.max(0)
+        names = ("factors", "components")
+        return tuple(name for i, name in enumerate(names) if lowest[i] < best[i] == highest[i])
+
+
+def _usual_factors(table: Data, options: Mapping[str, Any], rule: str) -> tuple[int, ...]:
+    """Latent classes are on the ladder unless an option speaks of factors."""
+    if (mask := options.get("free_loadings")) is not None:
+        return np.asarray(mask, object).shape[1:2] or (1,)
+    if options.get("equal_loadings"):
+        return (1,)
+    asked = any(options.get(name) for name in _NEEDS_FACTORS) or table.coding.groups is not None
+    return (1, 2) if asked or rule == "forward" or options.get("method") == "gem" else (0, 1, 2)
+
+
+def _size(entry: Entry) -> tuple[int, int]:
+    return entry.row["factors"], entry.row["components"]
+
+
+def _has_full_covariances(rung: Rung) -> bool:
+    """Whether the rung has a twin with equal covariances."""
+    plan = rung.plan
+    if not isinstance(plan, Plan):
+        return False
+    return plan.structure.n_roots > 1 and not plan.structure.scaled.any()

@@ -1,0 +1,81 @@
+"""The report's tables as a workbook or as CSV files, in which users' text stays text."""
+
+import io
+import re
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from fmab_jax.data import csv_text
+from fmab_jax.display import Section, printable, width_of
+
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,2}(,\d{3}){1,4}|[1-9]\d{0,13})(\.\d{1,9})?")
+_BLANKS = ("", "n/a")
+_LONGEST_NAME = 28  # a sheet's name has at most 31 letters
+
+
+def is_workbook(path: Path) -> bool:
+    """Whether `path` names a workbook, and not a folder of CSV files."""
+    return path.suffix.lower() == ".xlsx"
+
+
+def table_files(sections: Sequence[Section], path: Path) -> dict[Path, str | bytes]:
+    """What to write, and where."""
+    tables = dict(_named([section for section in sections if section.rows]))
+    if is_workbook(path):
+        return {path: _workbook(tables)}
+    return {path / f"{name.replace(' ', '-')}.csv": _csv(own) for name, own in tables.items()}
+
+
+def _named(tables: Sequence[Section]) -> Iterator[tuple[str, Section]]:
+    for position, table in enumerate(tables, 1):
+        words = " ".join(re.findall(r"[A-Za-z0-9]+", table.title))
+        yield f"{position:02} {words[:_LONGEST_NAME]}".strip(), table
+
+
+def _cells(table: Section) -> list[list[Any]]:
+    """The rows, with numbers in each column but the first that holds nothing else."""
+    columns: list[Sequence[Any]] = list(zip(*table.rows, strict=True))
+    for j, column in enumerate(columns[1:], 1):
+        if all(cell in _BLANKS or _NUMBER.fullmatch(cell) for cell in column):
+            columns[j] = [None if c in _BLANKS else Decimal(c.replace(",", "")) for c in column]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _csv(table: Section) -> str:
+    import pandas as pd
+
+    header = list(table.header) or [""] * len(table.rows[0])
+    return csv_text(pd.DataFrame(_cells(table), columns=header, dtype=object))
+
+
+def _workbook(tables: dict[str, Section]) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    book, buffer = Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for name, table in tables.items():
+        sheet = book.create_sheet(name)
+        notes = [[line] for line in table.lines]
+        for i, row in enumerate([[table.title], table.header, *_cells(table), [], *notes], 1):
+            for j, value in enumerate(row, 1):
+                _write(sheet.cell(i, j), value)
+                sheet.cell(i, j).font = Font(name="Calibri", size=11, bold=i <= 2)
+        for j, column in enumerate(zip(*filter(None, [table.header, *table.rows]), strict=True), 1):
+            width = min(max(map(width_of, column)), 50) + 3
+            sheet.column_dimensions[get_column_letter(j)].width = width
+        sheet.freeze_panes = "B3"
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def _write(cell: Any, value: str | Decimal | None) -> None:
+    if isinstance(value, Decimal):
+        decimals = len(str(value).partition(".")[2])
+        cell.value, cell.number_format = float(value), f"{0:.{decimals}f}"
+    elif value:
+        cell.value = re.sub("[\ud800-\udfff\ufffe\uffff]", "?", printable(value))  # not in XML
+        cell.data_type, cell.quotePrefix = "s", True  # text, even after it has been edited

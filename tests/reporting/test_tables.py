@@ -1,0 +1,36 @@
+import csv
+import io
+from pathlib import Path
+
+from openpyxl import load_workbook
+
+from fmab_jax.display import Section
+from fmab_jax.reporting.tables import table_files
+
+ROWS = [["=1+1", "-0.250", "1,200", "007"], ["3", "n/a", "5", "#REF!\x07"], ["@a", "", "0", "-2+3"]]
+SECTIONS = [
+    Section("Prose", lines=["No table."]),
+    Section("=Effects: a/b [Λμ]", ["", "+north", "n", "category"], ROWS, ["=note"]),
+]
+
+
+def test_a_workbook_holds_numbers_and_text_but_no_formula():
+    (content,) = table_files(SECTIONS, Path("t.xlsx")).values()
+    (sheet,) = load_workbook(io.BytesIO(content))
+    assert list(sheet.values)[:5] == [
+        ("=Effects: a/b [Λμ]", None, None, None),
+        (None, "+north", "n", "category"),
+        ("=1+1", -0.25, 1200, "007"),
+        ("3", None, 5, "#REF! "),
+        ("@a", None, 0, "-2+3"),
+    ]
+    assert {cell.data_type for row in sheet for cell in row} == {"s", "n"}
+    assert sheet["B3"].number_format == "0.000" and sheet["A7"].value == "=note"
+
+
+def test_csv_files_guard_text_and_keep_negative_numbers():
+    ((path, content),) = table_files(SECTIONS, Path("t")).items()
+    assert path == Path("t/01-Effects-a-b.csv")
+    header, first, _, last = csv.reader(io.StringIO(content))
+    assert header == ["", "'+north", "n", "category"]
+    assert (first, last) == (["'=1+1", "-0.250", "1200", "007"], ["'@a", "", "0", "'-2+3"])

@@ -17,7 +17,8 @@ from scipy.special import expit
 
 import fmab_jax as fmab
 from benchmarks.common import dense_log_likelihood, show
-from fmab_jax.core.params import identified
+from fmab_jax.model.forms import identified
+from tests.designs import binary_structure
 
 INTERCEPTS = np.array([-1.42, 0.59, 1.27, 0.80])
 LOADINGS = np.array([[5.23], [4.45], [5.04], [3.34]])
@@ -54,7 +55,9 @@ def papers_model(data):
         "The abortion example of Cagnone and Viroli, scored on their 8 nodes. Intercepts and "
         "loadings are theirs; the mixture, which they do not print, is fitted by us."
     )
-    model = fmab.Fit.from_params(identified(standard_mixture(ends[0].x)), notes=[note])
+    model = fmab.Fit.from_params(
+        identified(standard_mixture(ends[0].x), binary_structure(4, 1, 2)), notes=[note]
+    )
     model = replace(model, computation=model.computation._replace(points=8, nodes=8))
     return model, sorted({round(-end.fun, 3) for end in ends}, reverse=True)
 

@@ -13,16 +13,18 @@ import numpy as np
 from scipy.stats import chisquare
 
 import fmab_jax as fmab
-from fmab_jax.core.params import identified
-from fmab_jax.core.posterior import posterior
-from fmab_jax.core.structure import Structure
-from fmab_jax.estimation.fitting import make_plan
-from fmab_jax.estimation.objective import sample_of
-from fmab_jax.estimation.polish import solve
-from fmab_jax.inference.mcmc.prior import draw_params, penalty_like
-from fmab_jax.inference.mcmc.sampling import Request, run_chains
+from fmab_jax.bayes.chains import Request, run_chains
+from fmab_jax.bayes.prior import draw_params, penalty_like
+from fmab_jax.estimation.planning import make_plan
+from fmab_jax.estimation.solve import solve
+from fmab_jax.integration.posterior import posterior
+from fmab_jax.model.forms import identified
+from fmab_jax.model.items import Binary
+from fmab_jax.model.sample import sample_of
+from fmab_jax.model.structure import Structure
 
 ITEMS, PEOPLE = 5, 150
+STRUCTURE = Structure((Binary(),) * ITEMS, 1, 2)
 # Narrower than the default, under which many items would be answered alike by everyone.
 PRIOR = fmab.SamplingPrior(loading_scale=1.5, intercept_scale=1.0, degrees_of_freedom=10)
 CHAINS, WARMUP, DRAWS = 2, 150, 250
@@ -31,21 +33,20 @@ RANKED, BINS = 99, 10  # draws that the truth is ranked among, and bins of the r
 
 def quantities(params, sample, rule):
     """What is ranked. The log-likelihood is included because it joins parameters and data."""
-    params = identified(params)
+    params = identified(params, STRUCTURE)
     names = [f"{kind} {j + 1}" for kind in ("intercept", "loading") for j in range(ITEMS)]
     names += ["weight 0", "mean 0", "mean 1", "variance 0", "variance 1", "log-likelihood"]
     fields = *params[:2], params.weights[:1], *params[3:]
-    total = sample.counts @ posterior(params, sample.patterns, rule, "logit").log_probabilities
+    total = sample.counts @ posterior(params, sample, rule, "logit").log_probabilities
     return dict(zip(names, [*np.concatenate([x.ravel() for x in fields]), total], strict=True))
 
 
 def replicate(seed):
     """The rank of each quantity's true value, and the share of transitions that diverged."""
     rng = np.random.default_rng([seed, 7])
-    structure = Structure(ITEMS, 1, 2)
     answers = np.zeros((PEOPLE, ITEMS))
     while not np.ptp(answers, axis=0).all():  # choosing by the data leaves the ranks uniform
-        truth = draw_params(PRIOR, structure, None, rng)
+        truth = draw_params(PRIOR, STRUCTURE, rng)
         answers = fmab.simulate(truth, PEOPLE, seed=int(rng.integers(2**31))).responses
     data = fmab.read(answers)
     plan = make_plan(data, factors=1, components=2, prior=penalty_like(PRIOR), starts=8, seed=seed)
@@ -54,8 +55,8 @@ def replicate(seed):
     draws = run_chains(
         plan, Request(PRIOR, CHAINS, DRAWS, WARMUP, 0.85, False), sample, mode.params
     )
-    kept = [divmod(i * CHAINS * DRAWS // RANKED, DRAWS) for i in range(RANKED)]
-    drawn = [quantities(fmab.Params(*(x[at] for x in draws.params)), sample, rule) for at in kept]
+    kept = [draws.models[i * CHAINS * DRAWS // RANKED] for i in range(RANKED)]
+    drawn = [quantities(model, sample, rule) for model in kept]
     true = quantities(truth, sample, rule)
     ranks = {name: sum(draw[name] < value for draw in drawn) for name, value in true.items()}
     return ranks, draws.statistics.diverging.mean()

@@ -1,5 +1,13 @@
 """What the studies share."""
 
+import compileall
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +28,7 @@ def design(name):
 
 def dense_log_likelihood(params, data):
     """The log-likelihood on a dense, even grid that shares no code with the library."""
-    rows = {1: 10_000, 2: 1000, 3: 500}[params.loadings.shape[1]]
+    rows = {1: 10_000, 2: 1000, 3: 500}[params.loadings.shape[-1]]
     chunks = np.array_split(np.arange(len(data.counts)), -(-len(data.counts) // rows))
     points = 401 if len(data.counts) > 50_000 else None
     return sum(
@@ -30,33 +38,61 @@ def dense_log_likelihood(params, data):
 
 
 def sampled_log_likelihood(params, data, draws=4096):
-    """The same for complete answers and many factors, by importance sampling around each mode."""
-    q, rng = params.loadings.shape[1], np.random.default_rng(0)
-    cube = qmc.Sobol(q, rng=rng).random(draws)
-    y, parts = data.patterns.astype(float), []
+    """The same for many factors and yes/no or graded items, by importance sampling at each mode."""
+    (p, q), rng, y = params.loadings.shape, np.random.default_rng(0), data.patterns
+    cuts = np.zeros((p, 1)) if params.thresholds is None else params.thresholds
+    edges = np.pad(np.nan_to_num(cuts, nan=50), [(0, 0), (1, 1)], constant_values=(-50, 50))
+    lower, upper = (
+        np.where(y < 0, end, edges[np.arange(p), y + i]) for i, end in enumerate((-50, 50))
+    )
+    cube, parts = qmc.Sobol(q, rng=rng).random(draws), []
     for weight, mean, covariance in zip(*params[2:], strict=True):
-        centre, slopes = (
-            params.intercepts + params.loadings @ mean,
-            params.loadings @ np.linalg.cholesky(covariance),
-        )
-        modes = np.zeros((len(y), q))
+        centre = params.intercepts + params.loadings @ mean
+        slopes, modes = params.loadings @ np.linalg.cholesky(covariance), np.zeros((len(y), q))
         for _ in range(60):
-            yes = expit(centre + modes @ slopes.T)
-            precisions = np.eye(q) + (slopes.T * (yes * (1 - yes))[:, None]) @ slopes
-            modes += (
-                0.5 * np.linalg.solve(precisions, ((y - yes) @ slopes - modes)[..., None])[..., 0]
-            )
-        logs = []
-        for row, mode, root in zip(
-            y, modes, 1.3 * np.linalg.cholesky(np.linalg.inv(precisions)), strict=True
+            below, above = (expit(cut - centre - modes @ slopes.T) for cut in (lower, upper))
+            curvatures = below * (1 - below) + above * (1 - above)
+            precisions = np.eye(q) + (slopes.T * curvatures[:, None]) @ slopes
+            gradients = (below + above - 1) @ slopes - modes
+            modes += 0.4 * np.linalg.solve(precisions, gradients[..., None])[..., 0]
+        logs, roots = [], 1.3 * np.linalg.cholesky(np.linalg.inv(precisions))
+        for low, high, mode, root, copies in zip(
+            np.exp(lower), np.exp(-upper), modes, roots, data.counts.astype(int), strict=True
         ):
-            normal = ndtri((cube + rng.random(q)) % 1)
+            normal = ndtri((cube + rng.random((copies, 1, q))) % 1).reshape(-1, q)
             x = mode + normal @ root.T
-            answers = -np.log1p(np.exp((1 - 2 * row) * (centre + x @ slopes.T))).sum(1)
+            odds = np.exp(centre + x @ slopes.T)
+            answers = np.log(((1 - low * high) / ((1 + low / odds) * (1 + high * odds))).prod(1))
             ratio = ((normal**2).sum(1) - (x**2).sum(1)) / 2 + np.log(np.diag(root)).sum()
-            logs.append(logsumexp(answers + ratio))
+            logs.append(logsumexp(answers + ratio) - np.log(copies))
         parts.append(np.log(weight / draws) + np.array(logs))
     return data.counts @ logsumexp(parts, axis=0)
+
+
+def measure(who, y, checkout=ROOT, **job):
+    """Run one function of speed_worker.py in a fresh process that has no compiled programs."""
+    _compile(checkout)
+    paths = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONPATH": paths}
+    # A child's peak memory starts from its parent's, so a small shell stands between them.
+    shell = ["sh", "-c", '"$@"; exit $?', "sh"]
+    worker = [sys.executable, "-P", ROOT / "benchmarks" / "speed_worker.py"]
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := f"{folder}/answers.npy", y)
+        job |= {"who": who, "file": file, "checkout": str(checkout), "launched": time.time()}
+        output = subprocess.check_output([*shell, *worker, json.dumps(job)], env=environment)
+    return json.loads(output.splitlines()[-1])
+
+
+@cache
+def _compile(checkout):
+    compileall.compile_dir(checkout / "fmab_jax", quiet=1)  # as pip does on installing a package
+
+
+def quickest(reports):
+    """One report, with each time at its least: other work on a machine can only add to a time."""
+    times = {"fresh", "warm", "one_start", "bootstrap", "pass", "floor"} & reports[0].keys()
+    return reports[0] | {name: min(report[name] for report in reports) for name in times}
 
 
 def show(title, header, rows, *lines):

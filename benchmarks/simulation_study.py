@@ -1,26 +1,40 @@
-"""The paper's simulation study, with its two tables beside ours.
+"""The paper's simulation study, with more rules for k and with designs that may fool them.
 
-    python -m benchmarks.simulation_study [--samples 200] [--designs q2-k3 ...]
+    python -m benchmarks.simulation_study [--samples 200] [--minutes 2] [--designs q2-k3 ...]
 
-Each batch of samples is saved in benchmarks/results/, and a later run goes on from there.
+The forward rule chooses q among models with full and with equal covariances. At that q, each rule
+chooses k. A run can be stopped and resumed, and each batch prints what 200 samples would cost.
 """
 
 import argparse
-import json
-import time
+import math
+from functools import partial
+from itertools import zip_longest
 
 import numpy as np
+import pandas as pd
 
 import fmab_jax as fmab
-from benchmarks.common import ROOT, design, show
-from fmab_jax.assessment.selection import LARGE_RESIDUAL, select_all
-from fmab_jax.data import write_atomic
-from fmab_jax.estimation.fitting import fit_all, make_plan
-from fmab_jax.inference.alignment import aligned
+from benchmarks.common import design, show
+from benchmarks.resuming import add_options, records_of
+from fmab_jax.assessment.ladder import ladder
+from fmab_jax.assessment.selection import fit_ladder
+from fmab_jax.estimation.planning import make_plan
+from fmab_jax.results.fitting import fit_all
+from fmab_jax.results.record import structure_of
+from fmab_jax.uncertainty.alignment import aligned
 from tests.designs import all_patterns
 
-PEOPLE, BATCH, SIZES = 300, 10, (1, 2, 3, 4)
-RESULTS = ROOT / "benchmarks" / "results"
+SIZES, BOTH = (1, 2, 3, 4), ["full", "equal"]
+# Each rule: the price of a parameter among n people, and the covariances that compete.
+RULES = {
+    "BIC, full": (math.log, ["full"]),
+    "AIC, full": (lambda n: 2, ["full"]),
+    "BIC, full or equal": (math.log, BOTH),
+    "Hannan-Quinn, full or equal": (lambda n: 2 * math.log(math.log(n)), BOTH),
+    "SABIC, full or equal": (lambda n: math.log((n + 2) / 24), BOTH),
+    "AIC, full or equal": (lambda n: 2, BOTH),
+}
 # The paper's percentages: low residuals at q = 1, 2, 3; then k = 1 to 4 by BIC, and by AIC.
 PAPER = {
     "q1-k2": [98, None, None, 38, 43, 16, 3, 27, 42, 24, 6],
@@ -29,7 +43,7 @@ PAPER = {
     "q2-k3": [0, 100, None, 4, 69, 27, 0, 0, 22, 56, 22],
     "q3-k2": [0, 0, 100, 96, 4, 0, 0, 30, 54, 12, 4],
     "q3-k3": [0, 0, 100, 31, 68, 1, 0, 0, 40, 47, 13],
-    "q2-k1": [None] * 11,
+    "q2-k1": [],
 }
 # The paper's means and RMSEs in the design q2-k3, for each item's intercept and two loadings.
 PAPER_MEANS = [
@@ -44,22 +58,59 @@ PAPER_RMSE = [
 ]
 
 
-def run_batch(truth, seeds):
-    """Select and fit with default settings; one record a sample."""
-    samples = [fmab.simulate(truth, PEOPLE, seed=seed) for seed in seeds]
+def unequal(rng, people):
+    """Two groups of one size, whose standard deviations are 0.2 and 0.9."""
+    wide = rng.random(people) < 0.5
+    return rng.normal(np.where(wide, 0.76, -0.76), np.where(wide, 0.9, 0.2))
+
+
+def skewed(rng, people):
+    """No groups, and a gamma trait with a skewness of 1.4."""
+    return (rng.gamma(2, size=people) - 2) / 2**0.5
+
+
+def all_no(rng, people):
+    """One normal group, beside 40 % who answer no to everything."""
+    return np.where(rng.random(people) < 0.4, -np.inf, rng.normal(size=people))
+
+
+TRAPS = {"unequal": unequal, "skewed": skewed, "all-no": all_no}  # traits for the items of q1-k2
+
+
+def models_tried(tables):
+    rungs = ladder(tables[0], factors=SIZES, components=SIZES, covariance=BOTH)
+    return fit_ladder(tables, rungs, "forward")
+
+
+def cells_of(entries):
+    kept = ("factors", "components", "covariance", "log_likelihood", "parameters")
+    return [{name: row[name] for name in kept} for _, fit, row in entries if fit]
+
+
+def run_trap(trait, people, seeds):
+    """One record for each sample of a design that lies outside the model."""
+    intercepts, loadings, *_ = design("design-q1-k2")
+    tables = []
+    for rng in map(np.random.default_rng, seeds):
+        logits = intercepts + trait(rng, people)[:, None] * loadings.T
+        tables.append(fmab.read((rng.logistic(size=logits.shape) < logits).astype(int)))
+    return [{"cells": cells_of(entries)} for entries in models_tried(tables)]
+
+
+def run_design(truth, people, seeds):
+    """One record for each sample, with the estimates of the true model too."""
+    samples = [fmab.simulate(truth, people, seed=seed) for seed in seeds]
     tables = [fmab.read(sample.responses) for sample in samples]
     k, q = truth.means.shape
-    records = []
-    for sample, table, chosen in zip(
-        samples, tables, select_all(tables, SIZES, SIZES, "aic", "forward", {}), strict=True
-    ):
-        fit = chosen.fits.get((q, k))
-        fit = fit or fit_all(make_plan(table, factors=q, components=k), [table])[0]
-        found = aligned(fit.params, truth)
+    plan, records = make_plan(tables[0], factors=q, components=k), []
+    for sample, table, entries in zip(samples, tables, models_tried(tables), strict=True):
+        true = [fit for _, fit, _ in entries if fit and structure_of(fit) == plan.structure]
+        (fit,) = true or fit_all(plan, [table])
+        found = aligned(fit.params, truth, plan.structure)
         labels = np.abs(fit.params.weights[:, None] - found.weights).argmin(1)
         records.append(
             {
-                "cells": chosen.table.drop(columns="warnings").to_dict("list"),
+                "cells": cells_of(entries),
                 "items": np.column_stack(found[:2]).T.tolist(),
                 "misclassified": float((labels[fit.predict()] != sample.components).mean()),
             }
@@ -67,25 +118,16 @@ def run_batch(truth, seeds):
     return records
 
 
-def records_of(name, samples):
-    path = RESULTS / f"simulation-{name}.json"
-    records = json.loads(path.read_text()) if path.exists() else []
-    RESULTS.mkdir(exist_ok=True)
-    while len(records) < samples:
-        began, seeds = time.time(), range(len(records), min(len(records) + BATCH, samples))
-        records += run_batch(design(f"design-{name}"), seeds)
-        write_atomic(path, json.dumps(records))
-        print(f"{name}: {len(records)} samples ({time.time() - began:.0f} s)", flush=True)
-    return records[:samples]
-
-
-def choices(record):
-    """Whether each q leaves low residuals; the forward rule's q; and k there by BIC and AIC."""
-    cells = {name: np.array(column) for name, column in record["cells"].items()}
-    low = cells["largest_residual"] < LARGE_RESIDUAL
-    last = cells["factors"] == cells["factors"].max()
-    ks = [cells["components"][last][np.nanargmin(cells[name][last])] for name in ("bic", "aic")]
-    return cells["factors"].max(), low[last].any(), *ks
+def choices(record, people):
+    """The forward rule's q, and there the k of each rule."""
+    cells = pd.DataFrame(record["cells"]).query("factors == factors.max()")
+    found = [cells.factors.max()]
+    for price, covariances in RULES.values():
+        own = cells[cells.covariance.isin(covariances)]
+        found.append(
+            own.components[(price(people) * own.parameters - 2 * own.log_likelihood).idxmin()]
+        )
+    return found
 
 
 def best_misclassification(truth):
@@ -94,22 +136,29 @@ def best_misclassification(truth):
     return 1 - mass @ fmab.Fit.from_params(truth).predict_proba(patterns).max(1)
 
 
-def selection_table(studies):
-    names = [f"q = {q}" for q in SIZES[:3]]
-    names += [f"{criterion} k = {k}" for criterion in ("BIC", "AIC") for k in SIZES]
+def selection_table(studies, people):
+    names = [f"q = {q}" for q in SIZES[:3]] + [f"{rule}: k = {k}" for rule in RULES for k in SIZES]
     columns = []
     for name, records in studies.items():
-        q, _, bic, aic = np.array([choices(record) for record in records]).T
-        ours = [q == size for size in SIZES[:3]] + [k == size for k in (bic, aic) for size in SIZES]
+        q, *ks = np.array([choices(record, people) for record in records]).T
+        ours = [q == size for size in SIZES[:3]] + [k == size for k in ks for size in SIZES]
         column = [
-            f"{100 * mine.mean():.0f} ({'-' if theirs is None else theirs})"
-            for mine, theirs in zip(ours, PAPER[name], strict=True)
+            f"{100 * mine.mean():.0f}" + ("" if theirs is None else f" ({theirs})")
+            for mine, theirs in zip_longest(ours, PAPER.get(name, ()))
         ]
-        wrong = np.mean([record["misclassified"] for record in records])
-        best = best_misclassification(design(f"design-{name}"))
-        columns.append([*column, f"{wrong:.3f}", f"{best:z.3f}", len(records)])
+        errors = ["", ""]
+        if name in PAPER:
+            wrong = np.mean([record["misclassified"] for record in records])
+            errors = [f"{wrong:.3f}", f"{best_misclassification(design(f'design-{name}')):z.3f}"]
+        columns.append([*column, *errors, len(records)])
     rows = zip([*names, "misclassified", "best possible", "samples"], *columns, strict=True)
-    show("Per cent of samples in which it is chosen: ours (the paper's)", ["", *studies], rows)
+    notes = [f"{name}: {TRAPS[name].__doc__}" for name in studies if name in TRAPS]
+    show(
+        "Per cent of samples in which it is chosen: ours (the paper's)",
+        ["", *studies],
+        rows,
+        *notes,
+    )
 
 
 def recovery_table(records):
@@ -136,10 +185,17 @@ def recovery_table(records):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--designs", nargs="+", choices=PAPER, default=list(PAPER))
-    arguments = parser.parse_args()
-    studies = {name: records_of(name, arguments.samples) for name in arguments.designs}
-    selection_table(studies)
+    parser.add_argument("--designs", nargs="+", choices=PAPER | TRAPS, default=[*PAPER, *TRAPS])
+    parser.add_argument("--people", type=int, default=300)
+    add_options(parser)
+    given, studies = parser.parse_args(), {}
+    for name in given.designs:
+        if name in TRAPS:
+            run = partial(run_trap, TRAPS[name], given.people)
+        else:
+            run = partial(run_design, design(f"design-{name}"), given.people)
+        if records := records_of(f"selection-{name}-{given.people}", run, given):
+            studies[name] = records
+    selection_table(studies, given.people)
     if "q2-k3" in studies:
         recovery_table(studies["q2-k3"])

@@ -2,17 +2,13 @@
 
     pip install "mirt==1.2.*"
     python -m benchmarks.speed [--data FOLDER] [--only NAME ...] [--precision single] [--rounds N]
+    python -m benchmarks.speed --beside CHECKOUT [--minutes 6] [--data FOLDER] [--only NAME ...]
 
 FOLDER holds fraction.csv and ability.csv, which we may not ship; without it they are left out.
+With --beside, another checkout of this project takes turns with this one on the yes/no data.
 """
 
 import argparse
-import compileall
-import json
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from dataclasses import replace
 from importlib.util import find_spec
@@ -21,10 +17,19 @@ from pathlib import Path
 import numpy as np
 
 import fmab_jax as fmab
-from benchmarks.common import ROOT, dense_log_likelihood, design, sampled_log_likelihood, show
+from benchmarks.common import (
+    ROOT,
+    dense_log_likelihood,
+    design,
+    measure,
+    quickest,
+    sampled_log_likelihood,
+    show,
+)
 from benchmarks.speed_worker import one_pass
-from fmab_jax.core.params import standardized
-from fmab_jax.core.rotation import procrustes
+from fmab_jax.model.forms import standardized
+from fmab_jax.model.rotation import procrustes
+from tests.designs import binary_structure
 
 
 def two_groups(p, q):
@@ -35,7 +40,8 @@ def two_groups(p, q):
     means = np.outer([-2.1, 1.4], np.full(q, q**-0.5))
     covariances = np.array([0.8 * np.eye(q), 1.15 * np.eye(q)])
     mixture = standardized(
-        fmab.Params(np.zeros(p), loadings, np.array([0.4, 0.6]), means, covariances)
+        fmab.Params(np.zeros(p), loadings, np.array([0.4, 0.6]), means, covariances),
+        binary_structure(p, q, 2),
     )
     return fmab.Params(rng.uniform(-1.5, 1.5, p), loadings, *mixture[2:])
 
@@ -54,6 +60,10 @@ def workloads(folder):
     def file(name):
         return rows_of(fmab.read(folder / f"{name}.csv")) if folder else None
 
+    def bfi(scales):
+        data = fmab.bfi()
+        return rows_of(data)[:, [name[0] in scales for name in data.item_names]]
+
     return {
         "gss": lambda: (rows_of(fmab.gss_abortion()), 1, 2, True),
         "fraction": lambda: (file("fraction"), 1, 2, True),
@@ -62,76 +72,82 @@ def workloads(folder):
         "paper": lambda: (simulated(design("design-q2-k3"), 300), 2, 3, False),
         "3924x21": lambda: (simulated(design("nlsf-simulated"), 3924), 2, 3, False),
         "5000x30": lambda: (simulated(two_groups(30, 3), 5000), 3, 2, False),
+        "ordinal-q1": lambda: (bfi("N"), 1, 1, True),
+        "ordinal-q2": lambda: (bfi("EN"), 2, 1, True),
     }
 
 
-def measure(who, y, **job):
-    """Run one worker in a fresh process, with no cache of compiled programs."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(file := f"{folder}/answers.npy", y)
-        job |= {"who": who, "file": file, "launched": time.time()}
-        # A child's peak memory starts from its parent's, so a small shell stands between them.
-        command = [
-            "sh",
-            "-c",
-            '"$@"; exit $?',
-            "sh",
-            sys.executable,
-            "-m",
-            "benchmarks.speed_worker",
-        ]
-        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        output = subprocess.check_output([*command, json.dumps(job)], cwd=ROOT, env=environment)
-    report = json.loads(output.splitlines()[-1])
+def job_for(name, q, k, has_peer, precision):
     return {
-        k: fmab.Params(*map(np.array, v)) if k.endswith("params") else v for k, v in report.items()
+        "reading": {"missing": -1},
+        "options": {"factors": q, "components": k, "precision": precision},
+        # The peer maximises the likelihood, so its rows are compared without a prior.
+        "one_start": {"starts": 1, "prior": None} if has_peer else {"starts": 1},
+        "bootstrap": name == "paper",
     }
 
 
-def quickest(reports):
-    """One report, with each time at its least: other work on a machine can only add to a time."""
-    times = {"fresh", "warm", "default_warm", "bootstrap", "pass", "floor"} & reports[0].keys()
-    return reports[0] | {name: min(report[name] for report in reports) for name in times}
+def params_of(arrays):
+    return fmab.Params(**{name: np.array(array) for name, array in arrays.items()})
 
 
 def compare(name, y, q, k, has_peer, precision, rounds):
-    data = fmab.read(y, missing=-1)
-    job = {"q": q, "k": k, "peer": has_peer, "precision": precision, "bootstrap": name == "paper"}
-    rivals = ["ours"] + ["peer"] * (has_peer and precision == "auto" and bool(find_spec("mirt")))
-    turns = [[measure(who, y, **job) for who in rivals] for _ in range(rounds)]
+    data, job = fmab.read(y, missing=-1), job_for(name, q, k, has_peer, precision)
+    rivals = ["ours"] + ["mirt"] * (has_peer and precision == "auto" and bool(find_spec("mirt")))
+    turns = [[measure(who, y, **job, passes=True) for who in rivals] for _ in range(rounds)]
     ours, *peers = map(quickest, zip(*turns, strict=True))
 
-    def row(label, report, fresh, warm, params):
-        cost = [f"{report['fresh']:.1f}", f"{report['memory']:.0f}"] if fresh else ["", ""]
-        return [
-            label,
-            *cost,
-            f"{report[warm]:.3f}",
-            f"{dense_log_likelihood(report[params], data):.3f}",
-        ]
+    def row(label, report, warm="warm", params="params"):
+        cost = [f"{report['fresh']:.1f}", f"{report['memory']:.0f}"] if warm == "warm" else ["", ""]
+        value = dense_log_likelihood(params_of(report[params]), data)
+        return [label, *cost, f"{report[warm]:.3f}", f"{value:.3f}"]
 
     rows = [
-        row("ours, default", ours, True, "default_warm", "default_params"),
-        row("ours, one start", ours, False, "warm", "params"),
+        row("ours, default", ours),
+        row("ours, one start", ours, "one_start", "one_start_params"),
     ]
     lines = [
         f"The default fit reported {ours['value']:.3f} ± {ours['error']:.1g}.",
         f"A pass takes {1e3 * ours['pass']:.2f} ms, and the floor {1e3 * ours['floor']:.2f} ms. "
-        f"A warm default fit costs {ours['default_warm'] / ours['pass']:.0f} passes.",
+        f"A warm default fit costs {ours['warm'] / ours['pass']:.0f} passes.",
     ]
     for peer in peers:
-        rows.append(row("mirt, one start", peer, True, "warm", "params"))
+        rows.append(row("mirt, one start", peer))
         lines.append(
-            f"mirt's time over ours: {peer['warm'] / ours['warm']:.1f} warm, one start each; "
+            f"mirt's time over ours: {peer['warm'] / ours['one_start']:.1f} warm, one start each; "
             f"{peer['fresh'] / ours['fresh']:.2f} fresh, against all our starts."
         )
     if "bootstrap" in ours:
-        fits = ours["bootstrap"] / ours["warm"]
+        fits = ours["bootstrap"] / ours["one_start"]
         lines.append(
             f"1,000 resamples take {ours['bootstrap']:.1f} s, or {fits:.0f} one-start fits."
         )
     header = ["", "fresh, s", "peak MB", "warm, s", "logL on a dense grid"]
     show(f"{name}: {y.shape[0]:,} × {y.shape[1]}, q = {q}, k = {k}", header, rows, *lines)
+
+
+def beside(other, chosen, precision, rounds, minutes):
+    """Both checkouts in turns. Every workload gets one round, and more while the time lasts."""
+    deadline, took = time.time() + 60 * minutes, {}
+    reports = {name: {other: [], ROOT: []} for name in chosen}
+    for turn in range(rounds):
+        for name, workload in chosen.items():
+            began = time.time()
+            if turn and began + 1.2 * took[name] > deadline:
+                continue
+            job = job_for(name, *workload[1:], precision)
+            for checkout in (ROOT, other) if turn % 2 else (other, ROOT):
+                reports[name][checkout].append(measure("ours", workload[0], checkout, **job))
+            took[name] = time.time() - began
+    rows, lines = [], []
+    for name, turns in reports.items():
+        theirs, ours = quickest(turns[other]), quickest(turns[ROOT])
+        for kind in filter(ours.get, ("fresh", "warm", "one_start", "bootstrap")):
+            times = f"{theirs[kind]:.3f}", f"{ours[kind]:.3f}", f"{ours[kind] / theirs[kind]:.2f}"
+            rows.append([name, kind.replace("_", " "), *times, len(turns[ROOT])])
+        lines.append(f"{name}: logL {theirs['value']:.3f} there and {ours['value']:.3f} here.")
+    header = ["", "", "there, s", "here, s", "ratio", "rounds"]
+    show(f"This checkout beside {other}", header, rows, *lines)
 
 
 def scaling(precision, rounds):
@@ -152,8 +168,9 @@ def scaling(precision, rounds):
 def recovery(n, p, q, precision):
     truth = two_groups(p, q)
     y = simulated(truth, n)
-    ours = measure("ours", y, q=q, k=2, precision=precision, once=True)
-    found = ours["default_params"]
+    options = {"factors": q, "components": 2, "precision": precision}
+    ours = measure("ours", y, reading={}, options=options, once=True)
+    found = params_of(ours["params"])
     turned = found.loadings @ procrustes(found.loadings, truth.loadings)
     errors = (
         found.intercepts - truth.intercepts,
@@ -183,20 +200,30 @@ def recovery(n, p, q, precision):
     )
 
 
+def main(data, only, precision, rounds, other, minutes):
+    def wanted(name):
+        return name in (only or [name])
+
+    made = {name: make() for name, make in workloads(data).items() if wanted(name)}
+    chosen = {name: workload for name, workload in made.items() if workload[0] is not None}
+    if other:
+        yes_no = {name: workload for name, workload in chosen.items() if workload[0].max() == 1}
+        return beside(other.resolve(), yes_no, precision, rounds, minutes)
+    for name, workload in chosen.items():
+        compare(name, *workload, precision, rounds)
+    if wanted("scaling"):
+        scaling(precision, rounds)
+    sizes = {"million": (1_000_000, 40, 1)} | {f"q{q}": (2000, 30, q) for q in (4, 5, 6)}
+    for name in filter(wanted, sizes):
+        recovery(*sizes[name], precision)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--precision", default="auto", choices=["auto", "double", "single"])
     parser.add_argument("--rounds", type=int, default=3, help="turns for each program")
-    arguments = parser.parse_args()
-    compileall.compile_dir(ROOT / "fmab_jax", quiet=1)  # as pip does on installing either package
-    for name, make in workloads(arguments.data).items():
-        if name in (arguments.only or [name]) and (workload := make())[0] is not None:
-            compare(name, *workload, arguments.precision, arguments.rounds)
-    if "scaling" in (arguments.only or ["scaling"]):
-        scaling(arguments.precision, arguments.rounds)
-    sizes = {"million": (1_000_000, 40, 1)} | {f"q{q}": (2000, 30, q) for q in (4, 5, 6)}
-    for name, size in sizes.items():
-        if name in (arguments.only or [name]):
-            recovery(*size, arguments.precision)
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", dest="other")
+    parser.add_argument("--minutes", type=float, default=6, help="the most that --beside takes")
+    main(**vars(parser.parse_args()))

@@ -1,10 +1,14 @@
-"""One measured process of `benchmarks.speed`. It imports only the package that it measures."""
+"""One process that `common.measure` times. It imports only the package that it measures.
+
+But for `one_pass`, it uses only the public API, so that it can time earlier releases too.
+"""
 
 import json
 import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -28,13 +32,40 @@ def first_call(job):
     }
 
 
-def peer(y, q, k, job):
+def fresh_and_warm(fit, job):
+    """The result of `fit`, and what its first and later calls cost."""
+    result, report = fit(), first_call(job)
+    if not job.get("once"):
+        repeats = 1 if report["fresh"] > 15 else 3
+        report["warm"] = timed(fit, repeats)[1]
+        if report["warm"] < 0.2:
+            report["warm"] = timed(fit, 9)[1]
+    return result, report
+
+
+def stepmix(y, job):
+    from stepmix.stepmix import StepMix
+
+    def fit():
+        return StepMix(**job["options"], random_state=0, progress_bar=0).fit(y)
+
+    model, report = fresh_and_warm(fit, job)
+    return report | {"value": model.score(y) * len(y)}
+
+
+def mirt(y, job):
     import mirt
+
+    q, k, graded = job["options"]["factors"], job["options"]["components"], y.max() > 1
 
     def fit():
         if k == 1:
             model = mirt.fit_mirt(
-                y, n_factors=q, accelerate="squarem", compute_standard_errors=False
+                y,
+                "GRM" if graded else "2PL",
+                n_factors=q,
+                accelerate="squarem",
+                compute_standard_errors=False,
             ).model
             mixture = [1.0], np.zeros((1, q)), np.eye(q)[None]
         else:
@@ -49,25 +80,26 @@ def peer(y, q, k, job):
             model = estimator.fit(TwoParameterLogistic(y.shape[1]), y).model
             mixture = density.weights, density.means[:, None], density.variances[:, None, None]
         loadings = model.parameters["discrimination"].reshape(-1, q)
-        return -loadings.sum(1) * model.parameters["difficulty"], loadings, *mixture
+        params = dict(zip(("weights", "means", "covariances"), mixture, strict=True))
+        params |= {"loadings": loadings, "intercepts": np.zeros(len(loadings))}
+        if graded:
+            return params | {
+                "thresholds": loadings.sum(1)[:, None] * model.parameters["thresholds"]
+            }
+        return params | {"intercepts": -loadings.sum(1) * model.parameters["difficulty"]}
 
-    fit()
-    report = first_call(job)
-    report["params"], report["warm"] = timed(fit, 3 if report["fresh"] < 20 else 1)
-    return report
+    params, report = fresh_and_warm(fit, job)
+    return report | {"params": params}
 
 
 def one_pass(fit, repeats=7):
     """The times of a likelihood-and-gradient pass on the fit's own rule, and of NumPy's floor."""
-    from fmab_jax.core.prior import penalty_of
-    from fmab_jax.estimation.fitting import plan_of
-    from fmab_jax.estimation.objective import Objective, sample_of
+    from fmab_jax.model.sample import sample_of
+    from fmab_jax.results.record import plan_of
 
-    plan, sample = plan_of(fit), sample_of(fit.data)
+    plan, sample = plan_of(fit, fit.data), sample_of(fit.data)
     rule = plan.rule(fit.computation.nodes)
-    objective = Objective(
-        plan.structure, [sample], rule, penalty_of(fit.prior), lanes=1, precision=plan.precision
-    )
+    objective = plan.objective([sample], rule)
     lane = plan.lanes([fit.params])[0], np.zeros(1, int)
     objective(*lane)
     ours = timed(lambda: objective(*lane), repeats)[1]
@@ -76,33 +108,34 @@ def one_pass(fit, repeats=7):
     return ours, timed(lambda: yes.T @ np.exp(yes @ table), repeats)[1]
 
 
-def ours(y, q, k, job):
+def ours(y, job):
     import fmab_jax as fmab
 
-    def fit(**options):
-        data = fmab.read(y, missing=-1)
-        return fmab.fit(data, factors=q, components=k, precision=job["precision"], **options)
+    if not Path(fmab.__file__).is_relative_to(job["checkout"]):
+        sys.exit(f"{job['checkout']} holds no fmab_jax; Python found {fmab.__file__}.")
+    if "columns" in job:
+        y = dict(zip(job["columns"], y.T, strict=True))
 
-    default = fit()
-    report = first_call(job) | {"default_params": default.params, "error": default.quadrature_error}
-    report |= {"value": default.log_likelihood, "converged": default.converged}
-    if job.get("once"):
-        return report
-    report["default_warm"] = timed(fit, 1 if report["fresh"] > 15 else 3)[1]
-    # The peer maximises the likelihood, so its rows are compared without a prior.
-    options = {"starts": 1, "prior": None} if job["peer"] else {"starts": 1}
-    fit(**options)
-    single, report["warm"] = timed(lambda: fit(**options), 9 if report["default_warm"] < 2 else 3)
-    report["params"] = single.params
+    def fit(**options):
+        return fmab.fit(fmab.read(y, **job["reading"]), **job["options"] | options)
+
+    default, report = fresh_and_warm(fit, job)
+    report |= {"value": default.log_likelihood, "error": default.quadrature_error}
+    report |= {"params": default.params._asdict(), "converged": default.converged}
+    if options := job.get("one_start"):
+        fit(**options)
+        single, report["one_start"] = timed(lambda: fit(**options), 9 if report["warm"] < 2 else 3)
+        report["one_start_params"] = single.params._asdict()
     if job.get("bootstrap"):
         fmab.bootstrap(default, resamples=50)
         report["bootstrap"] = timed(lambda: fmab.bootstrap(default, resamples=1000), 1)[1]
-    report["pass"], report["floor"] = one_pass(default)
+    if job.get("passes"):
+        report["pass"], report["floor"] = one_pass(default)
     return report
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     job = json.loads(sys.argv[1])
-    result = {"peer": peer, "ours": ours}[job["who"]](np.load(job["file"]), job["q"], job["k"], job)
-    print(json.dumps(result, default=np.ndarray.tolist))
+    work = {"ours": ours, "mirt": mirt, "stepmix": stepmix}[job["who"]]
+    print(json.dumps(work(np.load(job["file"]), job), default=np.ndarray.tolist))

@@ -9,9 +9,13 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 import fmab_jax as fmab
-from benchmarks.m2_level import fit_all
+from fmab_jax.estimation.planning import make_plan
+from fmab_jax.results.fitting import fit_all
+from fmab_jax.results.spread import critical
+from fmab_jax.uncertainty.information import degrees_of_freedom
 from tests.designs import TWO_GROUPS
 
 
@@ -30,20 +34,42 @@ def estimates(fit, covariate, outcome):
             yield f"difference, {name}", gap["estimate"], gap["standard_error"]
 
 
-def study(people, samples):
-    draws = [fmab.simulate(TWO_GROUPS, people, seed=seed) for seed in range(samples)]
-    fits = fit_all([fmab.read(draw.responses) for draw in draws], factors=1, components=2, starts=2)
+def independent(people, seed):
+    """The people, their answers as read, and two unit normals for each."""
+    draw = fmab.simulate(TWO_GROUPS, people, seed=seed)
+    return (
+        draw,
+        fmab.read(draw.responses),
+        np.random.default_rng([seed, 1]).normal(size=(2, people)),
+    )
+
+
+def clustered(people, seed):
+    """50 weighted clusters in 10 strata, each with its own shares and its own part of the noise."""
+    rng, cluster = np.random.default_rng([seed, 1]), np.arange(people) % 50
+    own = rng.normal(size=(3, 50))[:, cluster]
+    model = TWO_GROUPS._replace(membership_effects=np.array([[0], [1.0]]))
+    draw = fmab.simulate(model, people, seed=seed, covariates=own[:1].T)
+    answers = pd.DataFrame(draw.responses).add_prefix("q")
+    frame = answers.assign(w=rng.uniform(0.4, 2.5, people), psu=cluster, stratum=cluster // 5)
+    data = fmab.read(frame, items=list(answers), weights="w", cluster="psu", strata="stratum")
+    return draw, data, 0.6 * own[1:] + 0.8 * rng.normal(size=(2, people))
+
+
+def study(design, people, samples):
+    draws, tables, noises = zip(*(design(people, seed) for seed in range(samples)), strict=True)
+    fits = fit_all(make_plan(tables[0], factors=1, components=2, starts=2), tables)
     results = defaultdict(list)
-    for seed, (draw, fit) in enumerate(zip(draws, fits, strict=True)):
+    for draw, fit, noise in zip(draws, fits, noises, strict=True):
         # Unit normals one apart: the difference of means and the logit's slope are both 1.
-        noise = np.random.default_rng([seed, 1]).normal(size=(2, people))
         for name, *values in estimates(fit, *(draw.components + noise)):
             results[name].append(values)
     wrong = np.mean([fit.predict() != d.components for d, fit in zip(draws, fits, strict=True)])
-    print(f"n = {people}, {samples} samples, {wrong:.1%} misassigned")
+    print(f"{design.__name__}, n = {people}, {samples} samples, {wrong:.1%} misassigned")
+    reach = critical(0.95, degrees_of_freedom(fits[0], tables[0]))
     for name, values in sorted(results.items()):
         estimate, error = np.array(values)[np.isfinite(values).all(1)].T
-        covered = abs(estimate - 1) < 1.96 * error
+        covered = abs(estimate - 1) < reach * error
         print(
             f"  {name:38} mean {estimate.mean():.3f}  sd {estimate.std(ddof=1):.3f}  "
             f"mean s.e. {error.mean():.3f}  coverage {covered.mean():.1%}"
@@ -55,10 +81,11 @@ def study(people, samples):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=300)
-    samples = parser.parse_args().samples
+    parser.add_argument("--clustered", action="store_true", help="a survey design instead")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", fmab.FmabWarning)
-    for people in (1000, 5000):
-        study(people, samples)
+    for people in (1000,) if arguments.clustered else (1000, 5000):
+        study(clustered if arguments.clustered else independent, people, arguments.samples)
 
 
 if __name__ == "__main__":

@@ -207,7 +207,7 @@ def _doubts(fit: Fit, cells: Cells, fitted: bool, df: np.ndarray) -> Iterator[st
             f"S-X2 has no degrees of freedom, and so no p-value, for {_names(cells, untested)}: "
             "too few totals are well filled. It needs more items or more people."
         )
-    if cells.data.weight_type == "survey" or cells.data.design is not None:
+    if cells.data.is_survey:
         yield (
             "S-X2 does not allow for clusters, strata or weights that go with the answers. It is "
             f"only divided by Kish's design effect ({design_effect(cells.data):.2f})."

@@ -86,7 +86,7 @@ def m2_test(fit: Record, cells: Cells, parts: Sequence[Margins], srmsr: float) -
         return columns - explained @ (explained.T @ columns)
 
     statistic, df = float((unexplained(np.concatenate(gaps)[:, None]) ** 2).sum()), size - rank
-    if cells.data.weight_type == "survey" or cells.data.design is not None:
+    if cells.data.is_survey:
         mean, variance = null_moments(cells, parts, unexplained, df)
         scale = math.sqrt(2 * df / variance) if variance > 0 else 1.0
         statistic, effective = df + scale * (statistic - mean), effective * scale

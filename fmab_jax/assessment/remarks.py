@@ -69,7 +69,7 @@ def notes(found: Findings) -> Iterator[str]:
             + " GF and the likelihood ratio add one table for each set of values."
             * has_patterns
         )
-    if margins is not None and (data.weight_type == "survey" or data.design is not None):
+    if margins is not None and data.is_survey:
         rough = (
             f"GF and the likelihood ratio are only divided by Kish's design effect "
             f"({design_effect(data):.2f}), and the"
@@ -87,6 +87,10 @@ def notes(found: Findings) -> Iterator[str]:
             f"The estimates are a posterior mode{f', which {name} allows for' * bool(margins)}. "
             f"The {ratio}criteria lie a little above their values under prior=None."
         )
+    if has_patterns and _has_c2(found):
+        yield from _sparse(found)
+    if max(cells.sizes) > 2:
+        yield "In tables with many cells, residuals of up to about 10 also arise by chance."
     if margins is not None:
         yield from _margin_notes(found, margins)
 
@@ -151,13 +155,22 @@ def _margin_notes(found: Findings, margins: MarginTests) -> Iterator[str]:
 
 
 def _table_doubts(found: Findings) -> Iterator[str]:
-    df, thin = found.patterns.pearson.df, found.patterns.thin
-    if df <= 0:
+    if (df := found.patterns.pearson.df) <= 0:
         yield (
             f"GF and the likelihood ratio have {df} degrees of freedom and so no p-value: the "
             "parameters use up the table of answer patterns. Only a smaller model can be tested."
         )
-    elif thin > SPARSE_SHARE:
+    elif not _has_c2(found):
+        yield from _sparse(found)
+
+
+def _has_c2(found: Findings) -> bool:
+    """Then a sparse table, which ratings nearly always give, is no cause for a warning."""
+    return found.margins is not None and _name(found) == "C2" and found.margins.main.p_value >= 0
+
+
+def _sparse(found: Findings) -> Iterator[str]:
+    if (thin := found.patterns.thin) > SPARSE_SHARE:
         tested = found.margins is not None and found.margins.main.p_value >= 0
         yield (
             f"The table of answer patterns is sparse: {math.floor(100 * thin)} % of its cells "
@@ -199,7 +212,7 @@ def _normal_doubts(cells: Cells, normal: NormalTest) -> Iterator[str]:
             f"The χ² has {normal.test.df} degrees of freedom and so no p-value: the parameters use "
             "up the means and covariances. Only a smaller model can be tested."
         )
-    elif cells.data.weight_type == "survey" or cells.data.design is not None:
+    elif cells.data.is_survey:
         yield (
             "The χ², RMSEA and CFI do not allow for clusters, strata or weights that go with the "
             "answers. The χ² is only divided by Kish's design effect "

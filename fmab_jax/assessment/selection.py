@@ -21,6 +21,7 @@ from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 
 _BREAKDOWNS = (ModelError, np.linalg.LinAlgError, MemoryError, RuntimeError)
+_SMALL_GROUP = 0.05
 
 
 def select(
@@ -129,6 +130,11 @@ def chosen(
     alike = [name for name in CHOICES if not _is_compared(name, entries)]
     table = table_of([entry.row for entry in entries]).drop(columns=alike)
     models, notes = tuple(entry.fit for entry in entries), tuple(_notes([f for f, _ in fitted]))
+    if row.get("smallest_group", 1) < _SMALL_GROUP and not best.known_groups:
+        notes += (
+            f"The chosen model's smallest group holds {100 * row['smallest_group']:.1f} % of the "
+            "people. So small a group often fails to recur in another sample.",
+        )
     fits = dict(sorted(fits.items()))
     return Selection(table, best, fits, criterion, rule, tuple(messages), models, notes)
 

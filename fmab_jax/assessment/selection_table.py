@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 CHOICES = ("covariance", "varying")
+ROUGH = "rough"  # the status of a model that the report left unfinished
 _COLUMNS = {  # each column's heading in the summary, and its decimals if it holds numbers
     "factors": ("q", 0),
     "components": ("k", 0),
@@ -58,7 +59,8 @@ class Selection(Displayed):
         shown = {name: style for name, style in _COLUMNS.items() if name in self.table}
         rows, doubts, chosen = [], [], ""
         for row, model in zip(self.table.to_dict("records"), self.models, strict=True):
-            marks = "*" * (model is self.best) + "!" * bool(row["warnings"])
+            marks = "*" * (model is self.best) + "~" * (row["status"] == ROUGH)
+            marks += "!" * bool(row["warnings"])
             figures = [
                 row[name] if digits is None else number(row[name], digits)
                 for name, (_, digits) in shown.items()
@@ -79,6 +81,11 @@ class Selection(Displayed):
         )
         if {"lmr_p", "bootstrap_p"} & shown.keys():
             legend += " Each p-value tests the model against the same with a component fewer."
+        if (self.table["status"] == ROUGH).any():
+            legend += (
+                " A model marked ~ was too far behind to win, and was left short of its optimum. "
+                "Its figures are approximate; `select` finishes every model."
+            )
         header = ["", *(heading for heading, _ in shown.values()), "found"]
         sections = [Section("Model selection", header, rows, [legend, *self.notes])]
         if doubts or self.warnings:

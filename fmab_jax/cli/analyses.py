@@ -54,7 +54,8 @@ def analyze(
     work = partial(function, *fits)
     for flag in given(options).keys() - inspect.signature(work).parameters.keys():
         raise click.UsageError(f"--{flag} is not an option of {analysis}.")
-    result = work(data=read_like(file, fits[-1].coding, **reading), **given(options))
+    data = read_like(file, fits[-1].coding, survey=fits[-1].weight_type == "survey", **reading)
+    result = work(data=data, **given(options))
     printable = hasattr(type(result), "summary")
     if output:
         write_csv(result.to_frame() if printable else result, output)

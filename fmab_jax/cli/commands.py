@@ -35,6 +35,7 @@ def demo() -> None:
 @click.option("-o", "--output", type=OUTPUT, help="Save the model here, as JSON.")
 @click.option("--predictions", type=OUTPUT, help="Write each row's group and scores here, as CSV.")
 @click.option("--standard-errors", is_flag=True, help="Show errors from the information matrix.")
+@click.option("--from-scores", is_flag=True, help="Estimate that matrix quickly, from the scores.")
 @shared.interpretation()
 @click.option("--checks", is_flag=True, help="Show the residuals and the tests of fit.")
 @shared.estimator
@@ -44,6 +45,7 @@ def fit(
     output: str | None,
     predictions: str | None,
     standard_errors: bool,
+    from_scores: bool,
     bootstrap: int,
     rotation: str | None,
     checks: bool,
@@ -54,6 +56,8 @@ def fit(
 
     if standard_errors and bootstrap:
         raise click.UsageError("Choose one of --standard-errors and --bootstrap.")
+    if from_scores and not standard_errors:
+        raise click.UsageError("--from-scores goes with --standard-errors.")
     keep_apart(file, output, predictions)
     result = fmab.fit(_read(file, options), **given(options))
     if rotation:
@@ -62,7 +66,9 @@ def fit(
         result.save(output)
     if predictions:
         write_csv(result.predictions(), predictions)
-    uncertainty: Any = fmab.standard_errors(result) if standard_errors else None
+    uncertainty: Any = None
+    if standard_errors:
+        uncertainty = fmab.standard_errors(result, from_scores=from_scores)
     if bootstrap:
         uncertainty = fmab.bootstrap(
             result, resamples=bootstrap, seed=options["seed"], progress=options["progress"]

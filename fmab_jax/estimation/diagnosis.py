@@ -8,6 +8,7 @@ import numpy as np
 from fmab_jax.data import Coding
 from fmab_jax.estimation.bfgs import Status
 from fmab_jax.estimation.labels import component_labels, covariate_names, row_names
+from fmab_jax.estimation.nodes import allowed_error
 from fmab_jax.estimation.objective import FIRST
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.estimation.refinement import Solution
@@ -95,7 +96,8 @@ def _integration(plan: Plan, solution: Solution) -> Iterator[str]:
             f"{cause}: the log-likelihood is only known to within about "
             f"{solution.quadrature_error:.2g}. Do not rely on smaller differences. {remedy}"
         )
-    if solution.working_error > max(promised, 1e-4 * abs(solution.log_likelihood), 1):
+    usable = max(1e-4 * abs(solution.log_likelihood), allowed_error(plan, solution.log_likelihood))
+    if solution.working_error > max(usable, 1):
         yield (
             "The node budget is used up: the estimates were optimised on nodes that err by about "
             f"{solution.working_error:.2g} in log-likelihood, so they may lie off the true "

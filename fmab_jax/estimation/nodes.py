@@ -30,10 +30,17 @@ def allowed_error(plan: Plan, log_likelihood: float) -> float:
     Latent components get less, because they have flat directions for the error to push along.
     Centred nodes err by chance from person to person, and push nowhere.
     """
+    if plan.rough:
+        return 3 * rough_shortfall(log_likelihood)
     if plan.scheme == "centred":
         return 2 * _USABLE_ERROR
     least = 0.02 if plan.structure.latent_groups else 0.25
     return max(least, min(accuracy.tolerance(log_likelihood), _USABLE_ERROR))
+
+
+def rough_shortfall(log_likelihood: float) -> float:
+    """How far below its optimum a rough fit may end: on real data, a third of its nodes' error."""
+    return max(_USABLE_ERROR, 1e-4 * abs(log_likelihood))
 
 
 def half_promise(log_likelihood: float) -> float:
@@ -73,7 +80,7 @@ def first_scheme(plan: Plan, sample: Sample) -> str:
     return "centred" if crowded else "shared"
 
 
-def must_move(plan: Plan, sample: Sample, params: Params, inaccurate: bool) -> bool:
+def shifts_too_far(plan: Plan, sample: Sample, params: Params, inaccurate: bool) -> bool:
     """Whether factor effects reweight shared nodes, and shift some people too far for that."""
     if params.factor_effects is None or plan.route.moving or plan.scheme != "shared":
         return False

@@ -4,6 +4,7 @@ Starts, resamples and simulation replicates are all such lanes, and all go throu
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -24,6 +25,7 @@ from fmab_jax.runtime.precision import float_type
 
 Kernel = Callable[..., Any]
 FIRST = np.zeros(1, int)  # the owners of one lane on the first sample
+_STEP = 1e-5  # of central differences, in standard units
 
 
 class Objective:
@@ -106,11 +108,23 @@ class Objective:
         return scores.reshape(-1, len(vector))[np.argsort(self._order)]
 
     def hessian(self, vector: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """The Hessian at one vector on the first sample, times each row of `directions`."""
-        vectors = np.broadcast_to(vector, directions.shape)
-        return self._run(
-            kernels.hessian_product, FIRST.repeat(len(vectors)), [vectors, directions]
-        )[0]
+        """The Hessian at one vector on the first sample, times each row of `directions`.
+
+        Central differences of the gradient are right to nine digits, and need no further program.
+        That fails in single precision, and on nodes that move with the vector.
+        """
+        if self.dtype != np.float64 or self._constants.route.centred:
+            own = [np.broadcast_to(vector, directions.shape), directions]
+            return self._run(kernels.hessian_product, FIRST.repeat(len(directions)), own)[0]
+        ends = vector + _STEP * np.concatenate([directions, -directions])
+        above, below = np.split(self(ends, FIRST.repeat(len(ends)))[1], 2)
+        return (above - below) / (2 * _STEP)
+
+    def prior_alone(self) -> "Objective":
+        """The same programs on no data, which leaves the log-prior."""
+        alone = copy(self)
+        alone._constants = self._constants._replace(used=_shared_count(0, self.precision))
+        return alone
 
     def gem(
         self,

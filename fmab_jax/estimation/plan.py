@@ -34,6 +34,7 @@ class Plan(NamedTuple):
     seed: int
     moving: bool = False  # whether factor effects move the nodes, and do not merely reweight them
     scheme: str = "shared"  # how our rules place their nodes; see `integration.schemes`
+    rough: bool = False  # whether to stop on coarse nodes, near enough to the top to rank the model
 
     @property
     def finalists(self) -> int:
@@ -71,7 +72,8 @@ class Plan(NamedTuple):
 
     def sizes(self) -> tuple[int, int]:
         """Nodes enough to tell good starts from bad, and the fewest that a fit ends on."""
-        return first_sizes(self.scheme, self.structure.factors)
+        coarse, usual = first_sizes(self.scheme, self.structure.factors)
+        return coarse, coarse if self.rough and self.structure.latent_groups else usual
 
     def objective(self, samples: Sequence[Sample], rule: Rule, lanes: int = 1) -> Objective:
         """The log-posterior on `samples`, for about `lanes` lanes at a time."""

@@ -25,7 +25,7 @@ from fmab_jax.estimation.nodes import (
     largest_rule,
     may_centre,
     must_centre,
-    must_move,
+    shifts_too_far,
 )
 from fmab_jax.estimation.objective import FIRST, Objective
 from fmab_jax.estimation.plan import Plan
@@ -121,9 +121,8 @@ def refine(ground: Ground, finalists: Candidates) -> Refined:
         )
         enough = check.error <= allowed_error(ground.plan, check.value)
         last = size >= min(largest, 2**15)
-        if must_move(
-            ground.plan, sample, check.ladder.params, not enough and (last or size >= 8 * usual)
-        ):
+        inaccurate = not enough and (last or size >= 8 * usual)
+        if shifts_too_far(ground.plan, sample, check.ladder.params, inaccurate):
             ground, size, margin = ground.on(moving=True), usual, np.inf
         elif enough or last or not ground.plan.adaptive:
             return Refined(ground, climb, copies, best, size, check)

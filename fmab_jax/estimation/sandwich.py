@@ -7,8 +7,9 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.data.answers.design import Design
-from fmab_jax.estimation.objective import FIRST
+from fmab_jax.estimation.objective import FIRST, Objective
 from fmab_jax.estimation.plan import Plan
+from fmab_jax.estimation.search import guide_for
 from fmab_jax.integration.quadrature import Rule
 from fmab_jax.model.directions import free_directions
 from fmab_jax.model.params import Params
@@ -38,11 +39,18 @@ class Information(NamedTuple):
         return self.directions[~self.flat] / np.sqrt(self.curvatures[~self.flat, None])
 
 
-def information_at(plan: Plan, table: Data, params: Params, rule: Rule) -> Information:
-    """The exact observed information, prior included."""
+def information_at(
+    plan: Plan, table: Data, params: Params, rule: Rule, *, from_scores: bool = False
+) -> Information:
+    """The observed information, or its estimate `from_scores`, Σ weight · s sᵀ; prior included."""
     (vector,), (free,) = plan.lanes([params])
     directions = free_directions(plan.structure, vector, free)
-    matrix = -plan.objective([sample_of(table)], rule).hessian(vector, directions) @ directions.T
+    objective = _objective(plan, table, rule)
+    if from_scores:
+        prior = guide_for(plan, [sample_of(table)]).prior_alone().hessian(vector, directions)
+        matrix = (directions @ objective.information(vector[None], FIRST)[0] - prior) @ directions.T
+    else:
+        matrix = -objective.hessian(vector, directions) @ directions.T
     curvatures, axes = np.linalg.eigh((matrix + matrix.T) / 2)
     floor = _FLAT + 10 * np.finfo(float_type(plan.precision)).eps * curvatures.max()
     return Information(vector, axes.T @ directions, curvatures, float(floor))
@@ -106,8 +114,13 @@ def scaling_correction(plan: Plan, table: Data, params: Params, rule: Rule) -> f
     vector, axes = information.vector, information.axes
     count = float(len(axes))
     if plan.prior is not None and count:
-        alone = plan._replace(prior=None).objective([sample_of(table)], rule)
+        of_prior = -_objective(plan, table, rule).prior_alone().hessian(vector, axes) @ axes.T
         # Where only the prior keeps two components from parting, H₀ is negative: that counts as 0.
-        count = np.linalg.eigvalsh(-alone.hessian(vector, axes) @ axes.T).clip(0, 1).sum()
+        count = (1 - np.linalg.eigvalsh(of_prior)).clip(0, 1).sum()
     trace = ((axes @ score_variance(plan, table, vector, rule)) * axes).sum()
     return float(trace / count) if count > 0 else np.nan
+
+
+def _objective(plan: Plan, table: Data, rule: Rule) -> Objective:
+    """Laid out as for the fit's starts, whose compiled program then serves."""
+    return plan.objective([sample_of(table)], rule, plan.starts)

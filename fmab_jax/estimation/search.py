@@ -71,7 +71,7 @@ class Search:
     """What the stages share: a cheap objective, on a part of each sample that is large."""
 
     def __init__(self, plan: Plan, samples: Sequence[Sample], tick: Tick) -> None:
-        structure, self.tick = plan.structure, tick
+        self.tick = tick
         self.rngs = [np.random.default_rng(plan.seed) for _ in samples]
         self.samples = [_subsample(s, rng) for s, rng in zip(samples, self.rngs, strict=True)]
         self.plan = plan = plan._replace(scheme=first_scheme(plan, self.samples[0]))
@@ -83,15 +83,10 @@ class Search:
         # A subsample may lack the few people who keep an estimate finite.
         guarded = plan if self.whole else plan._replace(prior=plan.prior or DEFAULT_PRIOR)
         self.objective = guarded.objective(self.samples, rule, plan.starts * len(samples))
-        # With no mixture to settle, BFGS needs no lead-in.
-        self.lead_in = (
-            structure.latent_groups and not beyond_gem(structure) and plan.scheme == "shared"
-        )
+        self.lead_in = _needs_lead_in(plan)
         wanted = [] if plan.method == "gem" else [kernels.value_and_gradient, kernels.outer_scores]
-        if self.lead_in:
-            wanted.insert(
-                1, kernels.gem_iterations
-            )  # second, so that a core compiles while jaxopt loads
+        if self.lead_in:  # second, so that a core compiles while jaxopt loads
+            wanted.insert(1, kernels.gem_iterations)
         self.guide = self.objective if plan.scheme == "shared" else guide_for(guarded, self.samples)
         for kernel in wanted:
             (self.guide if kernel is kernels.outer_scores else self.objective).prepare(kernel)
@@ -222,6 +217,12 @@ def score_curvature(objective: Objective, sizes: np.ndarray) -> Curvature:
         return matrices + ridge[:, None] * np.eye(vectors.shape[1])
 
     return curvature
+
+
+def _needs_lead_in(plan: Plan) -> bool:
+    """Whether GEM settles a mixture before BFGS. A rough fit saves the time of compiling it."""
+    served = plan.structure.latent_groups and not beyond_gem(plan.structure)
+    return served and plan.scheme == "shared" and not plan.rough
 
 
 def _screening_rule(plan: Plan) -> Rule:

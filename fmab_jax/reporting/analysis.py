@@ -16,11 +16,13 @@ from fmab_jax.interpretation.views import rotate
 from fmab_jax.model.params import Params
 from fmab_jax.progress import Tick, no_tick
 from fmab_jax.reporting.search import Found
+from fmab_jax.results.people import data_of
 from fmab_jax.results.result import Fit
 from fmab_jax.uncertainty.information import standard_errors
 from fmab_jax.uncertainty.resampling import Bootstrap, bootstrap
 
 T = TypeVar("T")
+_HESSIAN_BUDGET = 1.5e9  # patterns × nodes × parameters: about half a minute on two cores
 
 
 class Remarks(list[str]):
@@ -84,7 +86,8 @@ def analyse(
         resample = partial(bootstrap, fit, resamples=resamples, seed=seed, progress=False)
         uncertainty = remarks.attempt("The bootstrap", resample)
     if uncertainty is None:
-        uncertainty = remarks.attempt("Standard errors", partial(standard_errors, fit))
+        errors = partial(standard_errors, fit, from_scores=_has_dear_hessian(fit))
+        uncertainty = remarks.attempt("Standard errors", errors)
     tick(1)
     goodness = remarks.attempt("The tests of fit", partial(goodness_of_fit, fit))
     items = remarks.attempt("The fit of the items", partial(item_fit, fit))
@@ -95,3 +98,9 @@ def analyse(
     bias = remarks.attempt("The tests of DIF", partial(dif, fit)) if observed else None
     tick(1)
     return Analysis(found, fit, uncertainty, goodness, items, precision, bias)
+
+
+def _has_dear_hessian(fit: Fit) -> bool:
+    cells = len(data_of(fit).counts) * fit.computation.nodes * fit.components
+    per_cell = 1 if fit.computation.scheme == "shared" else len(fit.item_names)
+    return cells * per_cell * fit.n_parameters > _HESSIAN_BUDGET

@@ -74,8 +74,8 @@ def _plan(analysis: Analysis) -> Iterator[tuple[str, str, str, Draw]]:
         "A value above 4 marks a pair of items whose joint answers the model misses. In a large "
         "sample, even a slight miss gives a large value."
     )
-    if any(item.categories != 2 for item in fit.params.items):
-        caption += " These tables have many cells, so values up to about 10 also arise by chance."
+    if fit.known_groups:
+        caption += " Each pair shows the group in which it fits worst."
     yield "checks", "Bivariate residuals", caption, partial(plots.residuals, fit)
     caption = "The more starts end at the best value, the less likely it is that a better exists."
     yield "checks", "Starts", caption, partial(plots.starts, fit)

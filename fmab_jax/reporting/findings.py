@@ -6,6 +6,7 @@ import numpy as np
 
 from fmab_jax.assessment.criteria import classification_table
 from fmab_jax.assessment.selection_table import Selection
+from fmab_jax.data.files.values import option
 from fmab_jax.display import plural
 from fmab_jax.integration.profiles import answer_profiles
 from fmab_jax.interpretation.reliability import Reliability
@@ -19,12 +20,18 @@ from fmab_jax.results.result import Fit, structure_of
 _MARKS = 3  # items that are named for a trait, or for each direction of a group
 _NOTABLE = 0.2  # standard deviations between a group's mean answer and everyone's
 _WIDER = 1.5  # the ratio of two groups' standard deviations that is worth a sentence
+_PLAIN = {"factors": "traits", "components": "groups"}
 _EVIDENCE = ((2, "too close to call"), (6, "modest evidence"), (10, "strong evidence"))
 
 
-def findings(selection: Selection, fit: Fit, reliability: Reliability | None = None) -> list[str]:
+def findings(
+    selection: Selection,
+    fit: Fit,
+    reliability: Reliability | None = None,
+    at_edge: Sequence[str] = (),
+) -> list[str]:
     """A paragraph each on the model, its traits, its groups, and how far to believe in those."""
-    paragraphs = [_verdict(selection, fit), _traits(fit, reliability)]
+    paragraphs = [_verdict(selection, fit, at_edge), _traits(fit, reliability)]
     if fit.components > 1:
         paragraphs.append(_groups(fit))
     if not fit.known_groups:
@@ -32,7 +39,7 @@ def findings(selection: Selection, fit: Fit, reliability: Reliability | None = N
     return list(filter(None, map(" ".join, paragraphs)))
 
 
-def _verdict(selection: Selection, fit: Fit) -> Iterator[str]:
+def _verdict(selection: Selection, fit: Fit, at_edge: Sequence[str]) -> Iterator[str]:
     traits = plural(fit.factors, "trait") if fit.factors else "no traits"
     groups = plural(fit.components, "group") if fit.components > 1 else "no separate groups"
     if fit.known_groups:
@@ -44,12 +51,19 @@ def _verdict(selection: Selection, fit: Fit) -> Iterator[str]:
         yield f"Of the {count} models fitted to {data}, {how} chooses one with {shape}."
     else:
         yield f"One model was fitted to {data}. It has {traits} and {groups}."
+    if at_edge:
+        yield (
+            f"That is the most {joined([_PLAIN[name] for name in at_edge])} that were tried, so "
+            f"there may be more: to go on, give larger {joined([*map(option, at_edge)])}."
+        )
+    if "factors" in at_edge and fit.components > 1 and not fit.known_groups:
+        yield "The groups may then stand in for traits that the model lacks."
     if not fit.converged:
         yield "Its fit did not converge, so all that follows is in doubt."
-    for option in ("membership_on", "factors_on"):
-        asked = {name for model in selection.models if model for name in getattr(model, option)}
-        if asked and not getattr(fit, option):
-            lacking = "groups" if option == "membership_on" else "traits"
+    for effect in ("membership_on", "factors_on"):
+        asked = {name for model in selection.models if model for name in getattr(model, effect)}
+        if asked and not getattr(fit, effect):
+            lacking = "groups" if effect == "membership_on" else "traits"
             yield f"It therefore has no effects of {joined(sorted(asked))} on {lacking}."
 
 

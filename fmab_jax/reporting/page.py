@@ -27,13 +27,13 @@ def page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    found = analysis.found
     return environment.get_template("report.html").render(
-        findings=findings(analysis.found.selection, analysis.fit, analysis.reliability),
+        findings=findings(found.selection, analysis.fit, analysis.reliability, found.at_edge),
         pictures=pictures(analysis, remarks),
         warnings=remarks,
         fit=analysis.fit,
         heading=parts["heading"][0],
-        at_edge=analysis.found.at_edge,
         parts={name: [x for own in parts[name] for x in _html(own)] for name in parts},
         methods=methods(analysis),
         **files,

@@ -1,4 +1,7 @@
-"""The report's search: a ladder of models, further steps at its edge, and more starts."""
+"""The report's search: a ladder of models, further steps at its edge, and more starts.
+
+A long ladder is first fitted roughly, and only the models that could win are then fitted in full.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -8,15 +11,20 @@ import numpy as np
 from fmab_jax.assessment.criteria import CRITERIA
 from fmab_jax.assessment.ladder import Options, Rung, ladder
 from fmab_jax.assessment.selection import Entry, chosen, fit_ladder
-from fmab_jax.assessment.selection_table import Selection
+from fmab_jax.assessment.selection_table import ROUGH, Selection
 from fmab_jax.data import Data
+from fmab_jax.estimation.nodes import rough_shortfall
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.options import choice
 from fmab_jax.progress import Tick
 
 MOST_FACTORS, MOST_COMPONENTS = 3, 6  # that the search goes on to
 FURTHER_MODELS = 3
+_ITEMS_PER_FACTOR = 3  # without which the search adds no factor
+_SHORT_LADDER = 4  # models, all of which are fitted in full
+_DECISIVE = 10.0  # a gap in the criterion
 MORE_STARTS, REFITS = 5, 2  # times the usual starts, for at most this many models
+_BY_THE_PRIOR = 2.0  # log-likelihood that a fit may give up on its way to the posterior mode
 _NEEDS_FACTORS = ("covariance", "factors_on")
 
 
@@ -44,6 +52,7 @@ class Search:
         self.open = {name for name in usual if options.get(name) is None}
         self.options = options | {name: usual[name] for name in self.open}
         self.rungs = ladder(table, **self.options)
+        self.rough = rule == "grid" and len(self.rungs) > _SHORT_LADDER
         if rule == "forward":
             self.open = set()
         if options.get("free_loadings") is not None or options.get("equal_loadings"):
@@ -53,10 +62,30 @@ class Search:
 
     @property
     def steps(self) -> int:
-        """The most models that `run` fits."""
+        """About how many fits `run` makes."""
         return len(self.rungs) + FURTHER_MODELS + REFITS
 
     def run(self, tick: Tick) -> Found:
+        """Walk the ladder and go on from its edge, until the best model is finished and sure."""
+        self._walk(tick)
+        further, refitted = 0, list[Rung]()
+        while True:
+            if further < FURTHER_MODELS and (rung := next(self._neighbours(), None)):
+                self._fit([rung], tick)
+                further += 1
+            elif contender := self._contender():
+                self._finish(contender, tick)
+            elif len(refitted) < REFITS and self._needs_starts(best := self._best(), refitted):
+                refitted.append(self._refit(best, tick))
+            else:
+                break
+        self.entries.sort(key=lambda entry: (*_size(entry), entry.row.get("parameters", np.inf)))
+        for entry in filter(_is_rough, self.entries):
+            entry.row["status"] = ROUGH
+        selection = chosen(self.entries, self.criterion, self.rule)
+        return Found(selection, further, len(refitted), self._edges())
+
+    def _walk(self, tick: Tick) -> None:
         """Full covariances cost most, so unasked they are tried only at the best q."""
         fit, sparing = self._fit, {"factors", "covariance"} <= self.open
         later = [rung for rung in self.rungs if sparing and _has_full_covariances(rung)]
@@ -65,18 +94,9 @@ class Search:
         if later and with_factors:
             q = min(with_factors, key=lambda entry: entry.row[self.criterion]).row["factors"]
             fit([rung for rung in later if rung.label["factors"] == q], tick)
-        further = 0
-        while further < FURTHER_MODELS and (rung := next(self._neighbours(), None)):
-            fit([rung], tick)
-            further += 1
-        refitted: list[Rung] = []
-        while len(refitted) < REFITS and self._needs_starts(best := self._best(), refitted):
-            refitted.append(self._refit(best, tick))
-        self.entries.sort(key=lambda entry: (*_size(entry), entry.row.get("parameters", np.inf)))
-        selection = chosen(self.entries, self.criterion, self.rule)
-        return Found(selection, further, len(refitted), self._edges())
 
     def _fit(self, rungs: list[Rung], tick: Tick) -> None:
+        rungs = [_roughly(rung) if self.rough else rung for rung in rungs]
         (self.entries,) = fit_ladder([self.table], rungs, self.rule, tick, [self.entries])
 
     def _best(self) -> Entry:
@@ -92,7 +112,8 @@ class Search:
         """The untried models one step beyond the best. A factor must first help without groups."""
         best = self._best()
         (q, k), sizes = _size(best), []
-        if "factors" in self.open and 0 < q < MOST_FACTORS:
+        most = min(MOST_FACTORS, len(self.table.item_names) // _ITEMS_PER_FACTOR)
+        if "factors" in self.open and 0 < q < most:
             fewest = min(_size(entry)[1] for entry in self.entries)
             sizes.append((q + 1, fewest))
             if self._value(q + 1, fewest) < self._value(q, fewest):
@@ -119,15 +140,35 @@ class Search:
         return fresh and best.row["at_best"] < 2
 
     def _refit(self, entry: Entry, tick: Tick) -> Rung:
-        """Fit a model again from more starts, none of which is its own earlier solution."""
-        plan, place = entry.rung.plan, [own is entry for own in self.entries].index(True)
-        assert isinstance(plan, Plan)
-        rung = entry.rung._replace(plan=plan._replace(starts=MORE_STARTS * plan.starts))
-        others = [own for own in self.entries if own is not entry]
-        again = fit_ladder([self.table], [rung], "grid", tick, [others])[0][-1]
+        """Fit a model again from more starts, and keep the better of the two fits."""
+        again = self._again(entry, tick, starts=MORE_STARTS * _plan(entry).starts)
         if again.fit and again.row["log_likelihood"] > entry.row["log_likelihood"] - 0.01:
-            self.entries[place] = again
-        return self.entries[place].rung
+            return self._replace(entry, again).rung
+        return entry.rung
+
+    def _contender(self) -> Entry | None:
+        """The best of the rough fits that could win if they were finished, or that come close."""
+        best = self._best().row
+        bar = best[self.criterion] + max(_DECISIVE, 2 * rough_shortfall(best["log_likelihood"]))
+        close = (e for e in self.entries if _is_rough(e) and e.row[self.criterion] < bar)
+        return min(close, key=lambda entry: entry.row[self.criterion], default=None)
+
+    def _finish(self, entry: Entry, tick: Tick) -> None:
+        """Fit a rough model in full, and once more from its own optimum if that was missed."""
+        again = self._again(entry, tick, rough=False)
+        if again.fit and again.row["log_likelihood"] < entry.row["log_likelihood"] - _BY_THE_PRIOR:
+            again = fit_ladder([self.table], [again.rung], "grid", tick, [self.entries])[0][-1]
+        self._replace(entry, again)
+
+    def _again(self, entry: Entry, tick: Tick, **changes: Any) -> Entry:
+        """The model with `changes` to its plan. Its earlier solution is not among the starts."""
+        rung = entry.rung._replace(plan=_plan(entry)._replace(**changes))
+        others = [own for own in self.entries if own is not entry]
+        return fit_ladder([self.table], [rung], "grid", tick, [others])[0][-1]
+
+    def _replace(self, old: Entry, new: Entry) -> Entry:
+        self.entries = [new if entry is old else entry for entry in self.entries]
+        return new
 
     def _edges(self) -> tuple[str, ...]:
         best, sizes = _size(self._best()), np.array([_size(entry) for entry in self.entries])
@@ -148,6 +189,23 @@ def _usual_factors(table: Data, options: Mapping[str, Any], rule: str) -> tuple[
 
 def _size(entry: Entry) -> tuple[int, int]:
     return entry.row["factors"], entry.row["components"]
+
+
+def _plan(entry: Entry) -> Plan:
+    assert isinstance(entry.rung.plan, Plan)
+    return entry.rung.plan
+
+
+def _roughly(rung: Rung) -> Rung:
+    """The rung with a rough plan, if its nodes are ours to choose and so to spare."""
+    plan = rung.plan
+    if isinstance(plan, Plan) and plan.adaptive and plan.method != "gem":
+        return rung._replace(plan=plan._replace(rough=True))
+    return rung
+
+
+def _is_rough(entry: Entry) -> bool:
+    return entry.fit is not None and _plan(entry).rough
 
 
 def _has_full_covariances(rung: Rung) -> bool:

@@ -152,11 +152,9 @@ def make_fit(plan: Plan, table: Data, solution: Solution) -> Fit:
 
 
 def _survey(plan: Plan, table: Data, solution: Solution) -> Survey | None:
-    if (design := table.design) is None and table.weight_type != "survey":
+    if not table.is_survey:
         return None
     scaling = scaling_correction(plan, table, solution.params, plan.rule(solution.nodes))
-    return (
-        Survey("", 0, scaling)
-        if design is None
-        else Survey(design.describe(), design.lonely, scaling)
-    )
+    if table.design is None:
+        return Survey("", 0, scaling)
+    return Survey(table.design.describe(), table.design.lonely, scaling)

@@ -57,7 +57,7 @@ def data_of(fit: Record, data: Any = None) -> Data:
     """`data` with the fit's items and coding, or by default the data that it was fitted to."""
     structure_of(fit)
     if data is not None and data is not fit.data:
-        return read_like(data, fit.coding)
+        return read_like(data, fit.coding, survey=fit.weight_type == "survey")
     if fit.data is None:
         raise DataError("A loaded model holds no answers. Pass the data as well, with data=.")
     return fit.data

@@ -19,25 +19,30 @@ from fmab_jax.results.summary import FROM_INFORMATION
 from fmab_jax.uncertainty.alignment import like_fit
 
 _STEP = 1e-5  # of the central differences through standardisation and rotation, in standard units
+_FROM_SCORES = " The information was estimated by the outer products of the scores."
 
 
-def standard_errors(fit: Fit, *, data: Any = None, sandwich: bool | None = None) -> Params:
+def standard_errors(
+    fit: Fit, *, data: Any = None, sandwich: bool | None = None, from_scores: bool = False
+) -> Params:
     """Standard errors of `fit.params`, shaped like them; 0 for what the model fixes.
 
-    The information H is minus the exact Hessian of the objective, prior included. `sandwich` gives
+    The information H is minus the Hessian of the objective, prior included. `sandwich` gives
     the robust form H⁻¹ V H⁻¹, where V is the variance of the total score. It is the default for
     survey weights, and for clusters and strata, which only it allows for. Where H is singular, a
     warning names the parameters involved, and their errors are NaN.
+
+    `from_scores` estimates H by the outer products of people's scores, as Mplus's MLF does. That
+    takes seconds where the Hessian takes minutes, but needs a true model and a large sample.
 
     `Fit.summary`, `Fit.profiles` and others take the result, and work out from it the errors of
     what they derive. A loaded model needs the `data` that it was fitted to.
     """
     table = fitted_data(fit, data)
-    plan, designed = plan_of(fit, table), table.design is not None
-    robust = (designed or table.weight_type == "survey") if sandwich is None else bool(sandwich)
+    plan, robust = plan_of(fit, table), table.is_survey if sandwich is None else bool(sandwich)
     df = degrees_of_freedom(fit, table) if robust else math.inf
     rule = plan.rule(fit.computation.nodes)
-    information = information_at(plan, table, fit.params, rule)
+    information = information_at(plan, table, fit.params, rule, from_scores=from_scores)
     vector, directions, curvatures, floor = information
     firm = ~information.flat
     if robust:
@@ -48,7 +53,7 @@ def standard_errors(fit: Fit, *, data: Any = None, sandwich: bool | None = None)
 
     ends = vector + _STEP * np.concatenate([directions, -directions])
     models = stacked([like_fit(plan.params(end), fit) for end in ends], fit.params)
-    method = _method(fit, robust, df)
+    method = _method(fit, robust, df) + _FROM_SCORES * bool(from_scores)
     around = fit.params, models, shares_of(models, table), df, method
     errors = Errors.of(Linearised(*around, _STEP, ~firm, floor, covariance))
     if fit.survey and fit.survey.design and not robust:

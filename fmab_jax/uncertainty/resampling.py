@@ -202,7 +202,7 @@ def _cheapest_rule(fit: Fit, plan: Plan, params: Params, sample: Sample) -> Rule
 
 
 def _curvature_at(plan: Plan, sample: Sample, rule: Rule, start: np.ndarray) -> Curvature:
-    """The exact Hessian at the fit, made positive definite. It serves every resample.
+    """The Hessian at the fit, made positive definite. It serves every resample.
 
     On centred nodes it would cost as much as many resamples, so the scores stand in for it.
     """

@@ -10,6 +10,7 @@ from scipy.special import xlogy
 import fmab_jax as fmab
 from fmab_jax.assessment.criteria import criteria
 from fmab_jax.assessment.residuals import bivariate_residuals
+from tests import family
 from tests.designs import all_patterns, brute_force, random_params
 from tests.fits import reference_fit
 
@@ -131,6 +132,12 @@ def test_loaded_model_knows_its_data(tmp_path):
         assert (result.pearson.df, result.m2.df) == (15, 2)
         deviance = -2 * np.log(brute_force(fit.params, other)).sum()
         assert result.criteria["aic"] == pytest.approx(deviance + 16, abs=0.02)
+
+
+def test_the_sparse_table_of_ratings_is_only_a_note():
+    result = fmab.goodness_of_fit(family.fitted("ordinal"))
+    assert any("is sparse" in note and "Go by C2" in note for note in result.notes)
+    assert not any("sparse" in message for message in result.warnings)
 
 
 def test_sparse_tables_warn_and_full_ones_do_not():

@@ -105,6 +105,13 @@ def test_one_class_goes_without_membership_on_but_keeps_the_same_rows():
     assert result.table.lmr_p[1] < 1e-6 and result.table.bootstrap_p[1] == 0.5
 
 
+def test_a_very_small_group_draws_a_note():
+    rare = TWO_GROUPS._replace(weights=np.array([0.97, 0.03]), means=np.array([[-0.5], [3.0]]))
+    for params, noted in ((rare, True), (TWO_GROUPS, False)):
+        result = fmab.select(fmab.simulate(params, 5000).responses, factors=1, components=2)
+        assert any("smallest group holds" in note for note in result.notes) == noted
+
+
 def test_known_groups_fix_the_number_of_components():
     result = fmab.select(family.data("groups"), **family.options("groups"))
     assert list(result.fits) == [(2, 2)] and result.best.factor_names == ("mood", "sleep")

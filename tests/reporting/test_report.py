@@ -89,7 +89,7 @@ def test_the_page_says_what_was_done_and_gives_nothing_away(written):
         "reliability of 0.",
     ):
         assert words in text
-    assert "the most components that were tried" in text
+    assert "the most groups that were tried" in text
     assert "could not be computed" not in text
     assert "&lt;b&gt;always" in re.search(r'id="warnings".*?</section>', source, re.S)[0]
     assert "private-folder" not in source and "person 1" not in source
@@ -196,6 +196,17 @@ def test_failed_parts_are_explained_whatever_the_warning_filters(
     assert "information matrix" not in text and "Loadings" not in text
 
 
+def test_one_bar_covers_the_whole_report(survey, tmp_path, no_plots, capsys):
+    fmab.report(survey, tmp_path / "r.html", bootstrap=4, progress=True, **ONE_FACTOR)
+    assert set(re.findall(r"(\w+): +\d+%", capsys.readouterr().err)) == {"Report"}
+
+
+def test_a_dear_hessian_gives_way_to_the_scores(survey, tmp_path, no_plots, monkeypatch, written):
+    monkeypatch.setattr(analysis, "_HESSIAN_BUDGET", 1000)
+    files = fmab.report(survey, tmp_path / "r.html", **ONE_FACTOR)
+    assert "outer products" in text_of(files.html) and "outer products" not in text_of(written.html)
+
+
 def test_a_bootstrap_reaches_the_tables_and_the_methods(survey, tmp_path, no_plots):
     frame = pd.read_csv(survey).iloc[:, 1:11]
     text = text_of(fmab.report(frame, tmp_path / "r.html", bootstrap=20, **ONE_FACTOR).html)
@@ -211,7 +222,7 @@ def test_the_rotated_model_is_the_one_reported_and_every_factor_is_plotted(monke
     )
     best = replace(best, computation=best.computation._replace(scoring_nodes=256))
     for name in ("standard_errors", "goodness_of_fit", "item_fit", "reliability"):
-        monkeypatch.setattr(analysis, name, lambda fit: fit.rotation.method)
+        monkeypatch.setattr(analysis, name, lambda fit, **_: fit.rotation.method)
     selection = SimpleNamespace(best=best, fits={})
     assert analysis.analyse(Found(selection), analysis.Remarks(), 0, "auto").goodness == "oblimin"
     result = analysis.analyse(Found(selection), analysis.Remarks(), 0, "varimax")

@@ -86,6 +86,11 @@ class Data:
         return float(self.counts.sum())
 
     @property
+    def is_survey(self) -> bool:
+        """Whether the data have survey weights, clusters or strata."""
+        return self.weight_type == "survey" or self.design is not None
+
+    @property
     def n_rows(self) -> int:
         return len(self.row_pattern)
 

@@ -32,6 +32,7 @@ def read_like(
     coding: Coding,
     *,
     ignore: Iterable[str] = (),
+    survey: bool = False,
     weights: Any = None,
     weight_type: str | None = None,
     missing: Any = None,
@@ -46,7 +47,8 @@ def read_like(
 
     Named columns are matched by name and others by position. The id, weight, design and
     long-form columns of the fit are used again if they are there. `ignore` names further columns
-    to pass over without a warning; the other options are those of `read`.
+    to pass over without a warning, and `survey` says that the fit's weights were survey weights,
+    even if they are whole numbers. The other options are those of `read`.
     """
     options = FileOptions(encoding, separator, header, sheet, missing_tokens(missing))
     known = {name_key(name) for name in (*coding.columns, *coding.selected, *ignore)}
@@ -77,6 +79,7 @@ def read_like(
                 id_column = find_id(table, rest)
         if weights is None and weight_type is None and coding.weights:
             weight_column = _usable(table.lookup(coding.weights), notes)
+            weight_type = "survey" if survey and weight_column else None
         rest = [column for column in rest if column not in (id_column, weight_column)]
         unknown = [c for c in rest if name_key(c.name) not in known and c in table.columns]
         book = Codebook(table, unknown, None, missing)

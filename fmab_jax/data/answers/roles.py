@@ -214,7 +214,7 @@ def _report(
         notes.warn(
             "Left out, as named like background variables: "
             f"{listing((column.name for column in named), most=30)}. "
-            f"To use them as items, list them in {option('items')}."
+            f"They can still be covariates. To use them as items, list them in {option('items')}."
         )
 
 

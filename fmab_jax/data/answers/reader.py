@@ -63,9 +63,9 @@ def read(
         source: An array, a pandas or Polars frame, a list of rows, a dict of columns, a `Data`,
             or a file: CSV, TSV, .dat, Excel, SPSS, Stata, SAS, R (.rds, .rda) or Parquet, which
             may be compressed or be the one data file in a zip archive.
-        items: The item columns, by name or by position from 0. By default those that hold
-            yes/no answers, or else ratings, or else decimals; the others are reported and kept
-            in `Data.background`.
+        items: The item columns, by name or by position from 0; `slice("q1", "q9")` is those two
+            and all between. By default those that hold yes/no answers, or else ratings, or else
+            decimals; the others are reported and kept in `Data.background`.
         weights: A column, or one number for each row.
         missing: Codes for a missing answer besides blank, NA, NaN and ".": one or a list for all
             items, or a dict by column, which may name background columns too.

@@ -208,7 +208,7 @@ def _background_column(data: Data, name: Any, role: str) -> Column:
 
 def item_list(items: Any, names: Sequence[str]) -> list[Any]:
     if isinstance(items, slice):
-        items = names[items]
+        items = names[_by_position(items, names)]
     elif isinstance(items, str) and items not in names:
         items = items.split(",")
     elif isinstance(items, set | frozenset):
@@ -217,6 +217,19 @@ def item_list(items: Any, names: Sequence[str]) -> list[Any]:
         raise DataError(f"{option('items')} is empty. Name the items, or leave the option out.")
     check_size(0, len(listed), all_items=True)
     return listed
+
+
+def _by_position(run: slice, names: Sequence[str]) -> slice:
+    """A slice whose ends may be names. As in pandas, a named end is included."""
+    first, last = (
+        end if end is None or isinstance(end, int | np.integer) else locate(end, names, "items")
+        for end in (run.start, run.stop)
+    )
+    if not isinstance(run.step, int | np.integer | None) or run.step == 0:
+        raise DataError(f"{option('items')} has a step of {run.step!r}. Give a whole number.")
+    if last is not None and last is not run.stop:
+        last = last + 1 if (run.step or 1) > 0 else (last - 1 if last else None)
+    return slice(first, last, run.step)
 
 
 def check_distinct(names: list[str]) -> None:

@@ -175,11 +175,23 @@ def test_items_by_position_and_on_data():
 
 
 @pytest.mark.parametrize(
+    "ends", [("q2", "q4"), ("q2", None), (None, "q3"), ("q3", "q1", -1), ("q4", "q2", -2)]
+)
+def test_a_slice_of_names_picks_what_pandas_picks(ends):
+    expected = tuple(frame().loc[:, slice(*ends)])
+    for source in (frame(), read(frame())):
+        assert read(source, items=slice(*ends)).item_names == expected
+
+
+@pytest.mark.parametrize(
     ("source", "options", "message"),
     [
         (frame(), {"items": ["q1", "q22"]}, "'q22'.*Did you mean 'q2'"),
         (frame(), {"items": ["q1", "Q1"]}, "more than once"),
         (frame(), {"items": []}, "empty"),
+        (frame(), {"items": slice("q1", "q22")}, "'q22'.*Did you mean 'q2'"),
+        (frame(), {"items": slice("q3", "q1")}, "empty"),
+        (frame(), {"items": slice(0, 3, 0)}, "step of 0"),
         (frame(), {"sheet": "a"}, "does not apply"),
         (frame().set_axis(list("abab"), axis=1), {}, "More than one column"),
         (frame().iloc[:0], {}, "no rows"),

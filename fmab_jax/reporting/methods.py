@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from importlib.metadata import version
 
 from fmab_jax import __version__
+from fmab_jax.assessment.selection_table import ROUGH
 from fmab_jax.display import plural
 from fmab_jax.model.sample import has_gaps, sample_of
 from fmab_jax.reporting.analysis import Analysis
@@ -89,6 +90,8 @@ def _choice(found: Found) -> Iterator[str]:
         )
     if found.further:
         yield f"We added {found.further} of them because the best lay at the edge of the search."
+    if rough := int((table["status"] == ROUGH).sum()):
+        yield f"We stopped on a coarse integral for {plural(rough, 'model')} far behind the best."
     if found.refitted:
         yield (
             f"We refitted {plural(found.refitted, 'model')} from {MORE_STARTS} times as many "

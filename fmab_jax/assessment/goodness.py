@@ -131,7 +131,9 @@ class GoodnessOfFit(Displayed):
         low, high = (number(end, 4) for end in self.rmsea_interval)
         worst = self.residuals.max((2, 3))[np.triu_indices(len(self.residuals), 1)]
         labels, groups = _LABELS | {"m2": self.m2_name}, self.largest_residuals.columns[6:]
-        indices = (f"{name.upper()} {number(x, 4)}" for name, x in self._indices().items())
+        interval = f" (90 % interval {low} to {high})" if np.isfinite(self.rmsea) else ""
+        indices = [f"RMSEA {number(self.rmsea, 4)}{interval}"]
+        indices += [f"{name.upper()} {number(x, 4)}" for name, x in self._indices().items()]
         sections = [
             Section(
                 "Tests of fit",
@@ -140,10 +142,7 @@ class GoodnessOfFit(Displayed):
                     (labels[name], _short(statistic, 3), _short(df, 0), number(p_value, 4))
                     for name, (statistic, df, p_value) in self._tests().items()
                 ],
-                [
-                    f"RMSEA {number(self.rmsea, 4)} (90 % interval {low} to {high}), "
-                    + ", ".join(indices)
-                ],
+                [", ".join(indices)],
             ),
             Section(
                 "Largest bivariate residuals",

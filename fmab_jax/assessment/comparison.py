@@ -87,7 +87,8 @@ class LmrTest(PairTest):
         ]
         advice = (
             "A small p-value favours more components. The p-values follow Vuong's weighted χ², so "
-            "they differ from Mplus's. They are approximate; `bootstrap_lrt` is more exact."
+            "they differ from Mplus's. They are often too small, above all for latent classes; "
+            "`bootstrap_lrt` is more exact."
         )
         return self._report(
             Section("Lo-Mendell-Rubin test", [plural(k, "component") for k in self.components]),

@@ -81,6 +81,8 @@ class Selection(Displayed):
         )
         if {"lmr_p", "bootstrap_p"} & shown.keys():
             legend += " Each p-value tests the model against the same with a component fewer."
+        if "lmr_p" in shown:
+            legend += " The LMR p-value is often too small, above all for latent classes."
         if (self.table["status"] == ROUGH).any():
             legend += (
                 " A model marked ~ was too far behind to win, and was left short of its optimum. "

@@ -1,8 +1,9 @@
 """The default report on three surveys, each from a fresh process, beside one fresh fit.
 
-    python -m benchmarks.report_speed FOLDER [--only gss phq9 bfi] [--pages FOLDER]
+    python -m benchmarks.report_speed FOLDER [--only gss phq9 bfi] [--pages FOLDER] [--again]
 
-Each runs twice: with no compiled programs, and then with those that the command line would keep.
+Each runs with no compiled programs. With --again it runs once more, with those that the command
+line would keep.
 """
 
 import argparse
@@ -38,9 +39,11 @@ if __name__ == "__main__":
     parser.add_argument("folder", help="with phq9.csv and bfi.csv")
     parser.add_argument("--only", nargs="+", choices=CALLS, default=list(CALLS))
     parser.add_argument("--pages", help="a folder in which to keep the reports")
+    parser.add_argument("--again", action="store_true")
     given, rows = parser.parse_args(), []
+    runs = ["fresh", "with compiled programs kept"][: 1 + given.again]
     for name in given.only:
         with tempfile.TemporaryDirectory() as scratch:
             page = Path(given.pages or scratch) / f"{name}.html"
-            rows.append([name, *(seconds(CALLS[name], given.folder, page, scratch) for _ in "12")])
-    show("Seconds", ["", "fresh", "with compiled programs kept"], rows)
+            rows.append([name, *(seconds(CALLS[name], given.folder, page, scratch) for _ in runs)])
+    show("Seconds", ["", *runs], rows)

@@ -1,6 +1,6 @@
 """Choosing among numbers of factors and components, and among members of the family."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -102,13 +102,19 @@ def fit_ladder(
 
 
 def chosen(
-    entries: Sequence[Entry], criterion: str, rule: str, doubts: Sequence[str] = ()
+    entries: Sequence[Entry],
+    criterion: str,
+    rule: str,
+    doubts: Sequence[str] = (),
+    shunned: Callable[[Fit], bool] = lambda fit: False,
 ) -> Selection:
-    """The verdict on one sample's models."""
+    """The verdict on one sample's models. One that is `shunned` wins only for want of another."""
     fitted = [(fit, row) for _, fit, row in entries if fit is not None]
     if not fitted:
         raise ModelError(f"None of the models could be fitted. {entries[0].row['warnings']}")
-    ranked = sorted(fitted, key=lambda pair: (not pair[0].converged, pair[1][criterion]))
+    ranked = sorted(
+        fitted, key=lambda pair: (shunned(pair[0]), not pair[0].converged, pair[1][criterion])
+    )
     fits: dict[tuple[int, int], Fit] = {}
     for fit, _ in ranked:
         fits.setdefault((fit.factors, fit.components), fit)
@@ -122,7 +128,9 @@ def chosen(
                 "samples even slight misfit gives large residuals."
             )
     best, row = ranked[0]
-    if row[criterion] > min(other[criterion] for _, other in ranked):
+    if row[criterion] > min(
+        other[criterion] for fit, other in ranked if fit is best or not shunned(fit)
+    ):
         messages.append(
             f"A model that did not converge has a lower {criterion.upper()} than the one chosen. "
             "Refit it with more starts."

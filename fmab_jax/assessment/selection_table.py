@@ -85,7 +85,7 @@ class Selection(Displayed):
             legend += " The LMR p-value is often too small, above all for latent classes."
         if (self.table["status"] == ROUGH).any():
             legend += (
-                " A model marked ~ was too far behind to win, and was left short of its optimum. "
+                " A model marked ~ could not win, and was left short of its optimum. "
                 "Its figures are approximate; `select` finishes every model."
             )
         header = ["", *(heading for heading, _ in shown.values()), "found"]

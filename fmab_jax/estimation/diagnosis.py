@@ -26,7 +26,7 @@ from fmab_jax.model.sample import Sample
 _STEEP = 10.0  # logits; steeper items are tested for having no finite estimate
 RUNAWAY = 25.0  # logits; no test is needed
 _SEPARATED = 8.0  # logits for a category, or for two standard deviations of a covariate
-_FEW_PEOPLE = 5
+FEW_PEOPLE = 5  # below which a component is nearly empty
 _NOBODY = 0.01  # people expected in a category
 _COLLAPSED = 1e-3  # variance, where the factors' total, or the item's, is 1
 
@@ -210,7 +210,7 @@ def _components(plan: Plan, params: Params, people: np.ndarray, coding: Coding) 
             yield "The factors are almost perfectly correlated. Use fewer factors."
         return
     for label, size, variance in zip(labels, people, smallest, strict=True):
-        if size < _FEW_PEOPLE:
+        if size < FEW_PEOPLE:
             yield (
                 f"Component {label} is nearly empty: it holds about {size:.1f} people. "
                 + (

@@ -8,12 +8,14 @@ from fmab_jax.assessment.criteria import classification_table
 from fmab_jax.assessment.selection_table import Selection
 from fmab_jax.data.files.values import option
 from fmab_jax.display import plural
+from fmab_jax.estimation.diagnosis import FEW_PEOPLE
 from fmab_jax.integration.profiles import answer_profiles
 from fmab_jax.interpretation.reliability import Reliability
 from fmab_jax.interpretation.scales import item_scales
 from fmab_jax.model.params import Params
 from fmab_jax.reporting.answer_scale import answer_scale
 from fmab_jax.reporting.plots.style import percent
+from fmab_jax.reporting.search import has_outlier_group
 from fmab_jax.results.people import data_of, posterior_of
 from fmab_jax.results.result import Fit, structure_of
 
@@ -113,6 +115,15 @@ def _groups(fit: Fit) -> Iterator[str]:
 def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
     table, name = selection.table, selection.criterion
     own = _own_value(selection)
+    if not has_outlier_group(fit):
+        shunned = np.array([*map(has_outlier_group, selection.models)])
+        if count := int((table[name][shunned] < own).sum()):
+            yield (
+                f"The report passed over {plural(count, 'model')} with a lower {name.upper()}, for "
+                f"having a group of fewer than {FEW_PEOPLE} people. So few are outliers rather "
+                "than a group, and `person_fit` can help to find them."
+            )
+        table = table[~shunned]
     others = table[(table["components"] != fit.components) & table[name].notna()]
     if len(others):
         rival = others.loc[others[name].idxmin()]
@@ -126,7 +137,7 @@ def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
         )
     alike = table[(table["factors"] == fit.factors) & table[name].notna()]
     if len(others) and alike["components"].nunique() == 1:
-        yield "No other number of groups was fitted with as many traits, so that is no fair test."
+        yield "That model has another number of traits too, so it is no fair test of the groups."
     if fit.components > 1:
         data = data_of(fit)
         assigned = classification_table(posterior_of(fit, data).memberships, data.counts)

@@ -8,10 +8,11 @@ from importlib.metadata import version
 from fmab_jax import __version__
 from fmab_jax.assessment.selection_table import ROUGH
 from fmab_jax.display import plural
+from fmab_jax.estimation.diagnosis import FEW_PEOPLE
 from fmab_jax.model.sample import has_gaps, sample_of
 from fmab_jax.reporting.analysis import Analysis
 from fmab_jax.reporting.findings import joined
-from fmab_jax.reporting.search import MORE_STARTS, Found
+from fmab_jax.reporting.search import MORE_STARTS, Found, has_outlier_group
 from fmab_jax.results.people import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
@@ -88,10 +89,12 @@ def _choice(found: Found) -> Iterator[str]:
             f"Of {len(table)} models with q = {qs} factors and k = {ks} components, {rule}"
             f"{selection.criterion.upper()} chose one with {shape}."
         )
+    if any(map(has_outlier_group, selection.models)) and not has_outlier_group(fit):
+        yield f"Models with a component of fewer than {FEW_PEOPLE} people were not eligible."
     if found.further:
         yield f"We added {found.further} of them because the best lay at the edge of the search."
     if rough := int((table["status"] == ROUGH).sum()):
-        yield f"We stopped on a coarse integral for {plural(rough, 'model')} far behind the best."
+        yield f"We stopped on a coarse integral for {plural(rough, 'model')} that could not win."
     if found.refitted:
         yield (
             f"We refitted {plural(found.refitted, 'model')} from {MORE_STARTS} times as many "

@@ -13,10 +13,12 @@ from fmab_jax.assessment.ladder import Options, Rung, ladder
 from fmab_jax.assessment.selection import Entry, chosen, fit_ladder
 from fmab_jax.assessment.selection_table import ROUGH, Selection
 from fmab_jax.data import Data
+from fmab_jax.estimation.diagnosis import FEW_PEOPLE
 from fmab_jax.estimation.nodes import rough_shortfall
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.options import choice
 from fmab_jax.progress import Tick
+from fmab_jax.results.result import Fit
 
 MOST_FACTORS, MOST_COMPONENTS = 3, 6  # that the search goes on to
 FURTHER_MODELS = 3
@@ -82,8 +84,7 @@ class Search:
         self.entries.sort(key=lambda entry: (*_size(entry), entry.row.get("parameters", np.inf)))
         for entry in filter(_is_rough, self.entries):
             entry.row["status"] = ROUGH
-        selection = chosen(self.entries, self.criterion, self.rule)
-        return Found(selection, further, len(refitted), self._edges())
+        return Found(self._selection(), further, len(refitted), self._edges())
 
     def _walk(self, tick: Tick) -> None:
         """Full covariances cost most, so unasked they are tried only at the best q."""
@@ -99,8 +100,11 @@ class Search:
         rungs = [_roughly(rung) if self.rough else rung for rung in rungs]
         (self.entries,) = fit_ladder([self.table], rungs, self.rule, tick, [self.entries])
 
+    def _selection(self) -> Selection:
+        return chosen(self.entries, self.criterion, self.rule, shunned=has_outlier_group)
+
     def _best(self) -> Entry:
-        best = chosen(self.entries, self.criterion, self.rule).best
+        best = self._selection().best
         return next(entry for entry in self.entries if entry.fit is best)
 
     def _value(self, q: int, k: int) -> float:
@@ -148,9 +152,11 @@ class Search:
 
     def _contender(self) -> Entry | None:
         """The best of the rough fits that could win if they were finished, or that come close."""
-        best = self._best().row
-        bar = best[self.criterion] + max(_DECISIVE, 2 * rough_shortfall(best["log_likelihood"]))
-        close = (e for e in self.entries if _is_rough(e) and e.row[self.criterion] < bar)
+        best = self._best()
+        margin = max(_DECISIVE, 2 * rough_shortfall(best.row["log_likelihood"]))
+        bar = best.row[self.criterion] + margin
+        rivals = (e for e in self.entries if e is best or not has_outlier_group(e.fit))
+        close = (e for e in rivals if _is_rough(e) and e.row[self.criterion] < bar)
         return min(close, key=lambda entry: entry.row[self.criterion], default=None)
 
     def _finish(self, entry: Entry, tick: Tick) -> None:
@@ -175,6 +181,13 @@ class Search:
         lowest, highest = sizes.min(0), sizes.max(0)
         names = ("factors", "components")
         return tuple(name for i, name in enumerate(names) if lowest[i] < best[i] == highest[i])
+
+
+def has_outlier_group(fit: Fit | None) -> bool:
+    """Whether a latent component is nearly empty. A few odd people can earn one its parameters."""
+    if fit is None or fit.components == 1 or fit.known_groups:
+        return False
+    return bool(fit.n * fit.shares.min() < FEW_PEOPLE)
 
 
 def _usual_factors(table: Data, options: Mapping[str, Any], rule: str) -> tuple[int, ...]:

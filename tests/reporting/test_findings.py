@@ -51,3 +51,16 @@ def test_groups_that_differ_only_in_spread_are_described_so():
     covariances = np.array([[[1.6]], [[0.4]]])
     text, _ = opening(TWO_GROUPS._replace(means=0 * TWO_GROUPS.means, covariances=covariances), 9)
     assert "spread 2.0 times as widely in group 0 as in group 1" in text
+
+
+def test_a_group_of_outliers_is_named_and_is_no_rival():
+    fit = fmab.Fit.from_params(TWO_GROUPS)
+    fit = replace(fit, data=fmab.read(fmab.simulate(TWO_GROUPS, 400).responses), n=400)
+    odd = replace(
+        fmab.Fit.from_params(PAPER._replace(weights=np.array([0.5, 0.495, 0.005]))), n=400
+    )
+    table = pd.DataFrame({"factors": 1, "components": [1, 2, 3], "bic": [130, 100, 50]})
+    models = [replace(fit), fit, odd]
+    selection = SimpleNamespace(table=table, criterion="bic", rule="grid", best=fit, models=models)
+    text = " ".join(findings(selection, fit))
+    assert "passed over 1 model with a lower BIC" in text and "Its BIC is 30.0 higher" in text

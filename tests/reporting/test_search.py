@@ -23,7 +23,7 @@ def walk(monkeypatch):
     The full fits that follow rough ones are in `walk.finished` instead.
     """
 
-    def run(bic, at_best=lambda plan: 5, rule="grid", items=8, **options):
+    def run(bic, at_best=lambda plan: 5, rule="grid", items=8, smallest=lambda k: 0.1, **options):
         fitted, run.finished = [], []
 
         def entry(rung):
@@ -31,6 +31,7 @@ def walk(monkeypatch):
             (run.finished if any(own.plan == rough for own in fitted) else fitted).append(rung)
             q, k = rung.label["factors"], rung.label["components"]
             fit = SimpleNamespace(factors=q, components=k, converged=True, survey=None)
+            fit.n, fit.shares, fit.known_groups = 1000, np.array([smallest(k)]), None
             fit.membership_on = fit.factors_on = ()
             value = bic(q, k) + 0.1 * (rung.label["covariance"] == "full")
             row = {"bic": value, "log_likelihood": -value, "at_best": at_best(rung.plan)}
@@ -84,6 +85,17 @@ def test_only_the_models_that_could_win_are_finished(walk):
     table = found.selection.table.set_index(["factors", "components"])
     assert set(table.loc[2, "status"]) == {"rough"} and set(table.loc[0, "status"]) == {"converged"}
     assert list(table.loc[1, "status"]).count("rough") == 2
+
+
+def test_a_model_with_a_nearly_empty_group_wins_only_for_want_of_another(walk):
+    odd = {
+        "bic": lambda q, k: 100 * (abs(q - 1) - k),
+        "smallest": lambda k: 0.1 if k < 3 else 0.004,
+    }
+    found, fitted = walk(**odd)
+    assert found.selection.best.components == 2 and not found.selection.warnings
+    assert max(k for _, k in sizes(fitted)) == 3 and (1, 3) not in sizes(walk.finished)
+    assert walk(**odd, components=[3, 4])[0].selection.best.components == 4
 
 
 def test_a_short_ladder_is_fitted_in_full(walk):

@@ -121,7 +121,7 @@ def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
             yield (
                 f"The report passed over {plural(count, 'model')} with a lower {name.upper()}, for "
                 f"having a group of fewer than {FEW_PEOPLE} people. So few are outliers rather "
-                "than a group, and `person_fit` can help to find them."
+                "than a group, and person_fit() can help to find them."
             )
         table = table[~shunned]
     others = table[(table["components"] != fit.components) & table[name].notna()]

@@ -18,8 +18,9 @@ import fmab_jax as fmab
 from benchmarks.common import design, show
 from benchmarks.resuming import add_options, records_of
 from fmab_jax.assessment.ladder import ladder
-from fmab_jax.assessment.selection import fit_ladder
+from fmab_jax.assessment.selection import chosen, fit_ladder
 from fmab_jax.estimation.planning import make_plan
+from fmab_jax.reporting.findings import peaks
 from fmab_jax.results.fitting import fit_all
 from fmab_jax.results.record import structure_of
 from fmab_jax.uncertainty.alignment import aligned
@@ -94,7 +95,10 @@ def run_trap(trait, people, seeds):
     for rng in map(np.random.default_rng, seeds):
         logits = intercepts + trait(rng, people)[:, None] * loadings.T
         tables.append(fmab.read((rng.logistic(size=logits.shape) < logits).astype(int)))
-    return [{"cells": cells_of(entries)} for entries in models_tried(tables)]
+    return [
+        {"cells": cells_of(entries), "peaks": peaks(chosen(entries, "bic", "forward").best.params)}
+        for entries in models_tried(tables)
+    ]
 
 
 def run_design(truth, people, seeds):
@@ -143,7 +147,7 @@ def selection_table(studies, people):
         q, *ks = np.array([choices(record, people) for record in records]).T
         ours = [q == size for size in SIZES[:3]] + [k == size for k in ks for size in SIZES]
         column = [
-            f"{100 * mine.mean():.0f}" + ("" if theirs is None else f" ({theirs})")
+            f"{100 * mine.mean():.3g}" + ("" if theirs is None else f" ({theirs})")
             for mine, theirs in zip_longest(ours, PAPER.get(name, ()))
         ]
         errors = ["", ""]
@@ -152,7 +156,12 @@ def selection_table(studies, people):
             errors = [f"{wrong:.3f}", f"{best_misclassification(design(f'design-{name}')):z.3f}"]
         columns.append([*column, *errors, len(records)])
     rows = zip([*names, "misclassified", "best possible", "samples"], *columns, strict=True)
-    notes = [f"{name}: {TRAPS[name].__doc__}" for name in studies if name in TRAPS]
+    notes = [
+        f"{name}: {TRAPS[name].__doc__} BIC's choice has several peaks in "
+        f"{100 * np.mean([record['peaks'] > 1 for record in records]):.1f} %."
+        for name, records in studies.items()
+        if name in TRAPS
+    ]
     show(
         "Per cent of samples in which it is chosen: ours (the paper's)",
         ["", *studies],

@@ -165,8 +165,9 @@ def _one_population(fit: Fit) -> Iterator[str]:
             )
         else:
             yield (
-                f"Together the groups form {count} separate peaks, which mere skewness would "
-                "not give. Many people at the lowest or highest answers can also make a peak."
+                f"Together the groups form {count} separate peaks. They could still be one "
+                "population: a skewed trait, or many people at the lowest or highest answers, is "
+                "often fitted with a further peak at that end."
             )
         return
     orders = np.argsort(_standard_profiles(fit)[1], axis=1)

@@ -39,6 +39,7 @@ def test_the_sentences_follow_the_fit():
     assert f"F1 shows most in item{strongest}," in text
     assert f"Group 0 ({TWO_GROUPS.weights[0]:.0%} of the people) answers below average" in text
     assert "25.0 higher, which is very strong" in text and "2 separate peaks" in text
+    assert "could still be one population" in text
     assert int(text.split("If the model is right, ")[1][:2]) == pytest.approx(100 * right, abs=2)
 
 

@@ -15,7 +15,7 @@ from fmab_jax.interpretation.scales import item_scales
 from fmab_jax.model.params import Params
 from fmab_jax.reporting.answer_scale import answer_scale
 from fmab_jax.reporting.plots.style import percent
-from fmab_jax.reporting.search import has_outlier_group
+from fmab_jax.reporting.search import passed_over
 from fmab_jax.results.people import data_of, posterior_of
 from fmab_jax.results.result import Fit, structure_of
 
@@ -114,16 +114,14 @@ def _groups(fit: Fit) -> Iterator[str]:
 
 def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
     table, name = selection.table, selection.criterion
-    own = _own_value(selection)
-    if not has_outlier_group(fit):
-        shunned = np.array([*map(has_outlier_group, selection.models)])
-        if count := int((table[name][shunned] < own).sum()):
-            yield (
-                f"The report passed over {plural(count, 'model')} with a lower {name.upper()}, for "
-                f"having a group of fewer than {FEW_PEOPLE} people. So few are outliers rather "
-                "than a group, and person_fit() can help to find them."
-            )
-        table = table[~shunned]
+    own, shunned = _own_value(selection), passed_over(selection)
+    if count := int((table[name][shunned] < own).sum()):
+        yield (
+            f"The report passed over {plural(count, 'model')} with a lower {name.upper()}, for "
+            f"having a group of fewer than {FEW_PEOPLE} people. So few are outliers rather than "
+            "a group, and person_fit() can help to find them."
+        )
+    table = table[~shunned]
     others = table[(table["components"] != fit.components) & table[name].notna()]
     if len(others):
         rival = others.loc[others[name].idxmin()]

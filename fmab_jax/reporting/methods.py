@@ -12,7 +12,7 @@ from fmab_jax.estimation.diagnosis import FEW_PEOPLE
 from fmab_jax.model.sample import has_gaps, sample_of
 from fmab_jax.reporting.analysis import Analysis
 from fmab_jax.reporting.findings import joined
-from fmab_jax.reporting.search import MORE_STARTS, Found, has_outlier_group
+from fmab_jax.reporting.search import MORE_STARTS, Found, passed_over
 from fmab_jax.results.people import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
@@ -89,7 +89,7 @@ def _choice(found: Found) -> Iterator[str]:
             f"Of {len(table)} models with q = {qs} factors and k = {ks} components, {rule}"
             f"{selection.criterion.upper()} chose one with {shape}."
         )
-    if any(map(has_outlier_group, selection.models)) and not has_outlier_group(fit):
+    if passed_over(selection).any():
         yield f"Models with a component of fewer than {FEW_PEOPLE} people were not eligible."
     if found.further:
         yield f"We added {found.further} of them because the best lay at the edge of the search."

@@ -101,7 +101,7 @@ class Search:
         (self.entries,) = fit_ladder([self.table], rungs, self.rule, tick, [self.entries])
 
     def _selection(self) -> Selection:
-        return chosen(self.entries, self.criterion, self.rule, shunned=has_outlier_group)
+        return chosen(self.entries, self.criterion, self.rule, shunned=_has_outlier_group)
 
     def _best(self) -> Entry:
         best = self._selection().best
@@ -155,7 +155,7 @@ class Search:
         best = self._best()
         margin = max(_DECISIVE, 2 * rough_shortfall(best.row["log_likelihood"]))
         bar = best.row[self.criterion] + margin
-        rivals = (e for e in self.entries if e is best or not has_outlier_group(e.fit))
+        rivals = (e for e in self.entries if e is best or not _has_outlier_group(e.fit))
         close = (e for e in rivals if _is_rough(e) and e.row[self.criterion] < bar)
         return min(close, key=lambda entry: entry.row[self.criterion], default=None)
 
@@ -183,7 +183,13 @@ class Search:
         return tuple(name for i, name in enumerate(names) if lowest[i] < best[i] == highest[i])
 
 
-def has_outlier_group(fit: Fit | None) -> bool:
+def passed_over(selection: Selection) -> np.ndarray:
+    """Which models could not be chosen, for a group of outliers that the chosen one lacks."""
+    shunned = np.array([*map(_has_outlier_group, selection.models)])
+    return shunned & (not _has_outlier_group(selection.best))
+
+
+def _has_outlier_group(fit: Fit | None) -> bool:
     """Whether a latent component is nearly empty. A few odd people can earn one its parameters."""
     if fit is None or fit.components == 1 or fit.known_groups:
         return False

@@ -221,15 +221,16 @@ def item_list(items: Any, names: Sequence[str]) -> list[Any]:
 
 def _by_position(run: slice, names: Sequence[str]) -> slice:
     """A slice whose ends may be names. As in pandas, a named end is included."""
-    first, last = (
-        end if end is None or isinstance(end, int | np.integer) else locate(end, names, "items")
-        for end in (run.start, run.stop)
-    )
-    if not isinstance(run.step, int | np.integer | None) or run.step == 0:
-        raise DataError(f"{option('items')} has a step of {run.step!r}. Give a whole number.")
-    if last is not None and last is not run.stop:
-        last = last + 1 if (run.step or 1) > 0 else (last - 1 if last else None)
-    return slice(first, last, run.step)
+    start, stop, step = run.start, run.stop, run.step
+    plain = int | np.integer | None
+    if not isinstance(step, plain) or step == 0:
+        raise DataError(f"{option('items')} has a step of {step!r}. Give a whole number.")
+    if not isinstance(start, plain):
+        start = locate(start, names, "items")
+    if not isinstance(stop, plain):
+        beyond = locate(stop, names, "items") + (1 if step is None or step > 0 else -1)
+        stop = beyond if beyond >= 0 else None
+    return slice(start, stop, step)
 
 
 def check_distinct(names: list[str]) -> None:

@@ -89,10 +89,10 @@ def _choice(found: Found) -> Iterator[str]:
             f"Of {len(table)} models with q = {qs} factors and k = {ks} components, {rule}"
             f"{selection.criterion.upper()} chose one with {shape}."
         )
-    if passed_over(selection).any():
-        yield f"Models with a component of fewer than {FEW_PEOPLE} people were not eligible."
     if found.further:
         yield f"We added {found.further} of them because the best lay at the edge of the search."
+    if passed_over(selection).any():
+        yield f"Models with a component of fewer than {FEW_PEOPLE} people were not eligible."
     if rough := int((table["status"] == ROUGH).sum()):
         yield f"We stopped on a coarse integral for {plural(rough, 'model')} that could not win."
     if found.refitted:

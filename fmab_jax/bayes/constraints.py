@@ -169,7 +169,7 @@ def _places(table: ParameterTable) -> Iterator[tuple[str, np.ndarray]]:
     own: dict[Parameter, np.ndarray] = {}
     for batch in batches(table.items):
         if (parameter := batch.item.parameter) is not None:
-            places = at.own[batch.own]
+            places = at.ancillary[batch.ancillary]
             if not batch.item.has_intercept:
                 places = np.concatenate([at.intercepts[batch.rows], places])
                 intercepts[:, batch.rows] = -1

@@ -148,7 +148,7 @@ class FactorMixtureDistribution(Distribution):
         in_each = centres + einsum("...irs,...s->...ir", placed[..., 1:], noise)
         factors = (jax.nn.one_hot(chosen, k)[..., None] * in_each).sum(-2)
         predictor = in_own_component(linear_predictor(model, factors[..., None, :], x))
-        own = None if model.own is None else in_own_component(model.own)
+        ancillary = None if model.ancillary is None else in_own_component(model.ancillary)
         uniform = jnp.moveaxis(jax.random.uniform(keys[2], (*shape, len(items))), -1, 0)
         if model.residual_covariances is not None:
             batch = continuous_batch(items)
@@ -157,7 +157,11 @@ class FactorMixtureDistribution(Distribution):
             uniform = uniform.at[batch.columns].set(_inside(ndtr(in_own_component(residuals))))
         answers = jnp.zeros(uniform.shape, int if self.support.is_discrete else float)
         for batch in batches(items):
-            arguments = uniform[batch.columns], batch.rows_of(predictor), batch.own_of(own)
+            arguments = (
+                uniform[batch.columns],
+                batch.rows_of(predictor),
+                batch.ancillary_of(ancillary),
+            )
             drawn = batch.item.draw(*arguments, self.link)
             answers = answers.at[batch.columns].set(drawn.astype(answers.dtype))
         answers = jnp.moveaxis(answers, 0, -1)

@@ -115,7 +115,7 @@ def _residual_places(structure: ParameterTable) -> np.ndarray:
     """The entries of the residuals' variances and covariances."""
     slots = structure.coordinates.slots
     places = split(np.arange(len(joined(slots))), slots)
-    variances = places.own[continuous_batch(structure.items).own]
+    variances = places.ancillary[continuous_batch(structure.items).ancillary]
     return np.append(variances, places.residual_covariances)
 
 
@@ -163,7 +163,7 @@ def _proposed(
         scale = prior.intercept_scale / item.unit(structure.link)
         locations = student(scale, (item.n_locations, len(columns), n * width))
         parts.append(item.from_prior(locations, prior, rng))
-    intercepts, own = (
+    intercepts, ancillary = (
         x if x is None else x.reshape(-1, n, width).swapaxes(0, 1)
         for x in merged_items(kinds, parts)
     )
@@ -174,7 +174,7 @@ def _proposed(
     )
     vectors = coordinates.flatten(
         Factored(
-            *(intercepts, loadings, own, np.log(weights), means, roots),
+            *(intercepts, loadings, ancillary, np.log(weights), means, roots),
             membership_effects=gains - gains[:, :1],
             factor_effects=student(scale, (n, for_factors, q, m), 2),
             item_effects=student(scale / structure.units[:, None, None], (n, rows, for_items, m)),
@@ -183,8 +183,8 @@ def _proposed(
     _propose_thresholds(vectors, prior, structure, rng)
     _propose_covariances(vectors, structure, rng)
     if structure.regressed:
-        own = coordinates.slots.factor_regressions[roles_of(structure).first.factor_regressions]
-        vectors[:, own] = student(scale, (n, len(own)))
+        paths = coordinates.slots.factor_regressions[roles_of(structure).first.factor_regressions]
+        vectors[:, paths] = student(scale, (n, len(paths)))
     if structure.correlated_residuals:
         _propose_residuals(vectors, prior, structure, rng)
     return vectors

@@ -111,35 +111,37 @@ def item_log_density(structure: ParameterTable, model: Factored, prior: Hyperpar
             total += log_student(squares.sum(-1), freedom, first.loadings.sum(-1)).sum()
     for batch in batches(structure.items):
         item, intercepts = batch.item, batch.rows_of(model.intercepts)
-        own, counted = batch.own_of(model.own), batch.rows_of(first.intercepts)
-        if own is not None and not item.has_intercept:
-            counted = np.concatenate([counted, batch.own_of(first.own)])
-        locations = item.locations(intercepts, own)
+        ancillary, counted = batch.ancillary_of(model.ancillary), batch.rows_of(first.intercepts)
+        if ancillary is not None and not item.has_intercept:
+            counted = np.concatenate([counted, batch.ancillary_of(first.ancillary)])
+        locations = item.locations(intercepts, ancillary)
         squares = (locations * (item.unit(structure.link) / prior.intercept_scale)) ** 2
         total += (log_student(squares, freedom) * counted).sum()
-        if own is not None:
-            marks = batch.own_of(first.own), batch.own_of(direct.own)
-            total += _own_log_density(item, intercepts, own, *marks, prior)
+        if ancillary is not None:
+            marks = batch.ancillary_of(first.ancillary), batch.ancillary_of(direct.ancillary)
+            total += _ancillary_log_density(item, intercepts, ancillary, *marks, prior)
     return total
 
 
-def _own_log_density(
+def _ancillary_log_density(
     item: Item,
     intercepts: Array,
-    own: Array,
+    ancillary: Array,
     counted: np.ndarray,
     direct: np.ndarray,
     prior: Hyperparameters,
 ) -> Array:
-    """That of the slots of items' own parameters. `direct` ones lose the item's Jacobian."""
-    xp = namespace(own)
+    """That of the slots of items' ancillary parameters. `direct` ones lose the item's Jacobian."""
+    xp = namespace(ancillary)
     if not item.has_intercept:  # the values are locations, and their Jacobian is all that is left
         counted = counted & ~direct
-    own = xp.where(counted, own, 1)  # a fixed value may lie on its bound
-    total = (item.own_log_density(own, prior) * counted).sum()
+    ancillary = xp.where(counted, ancillary, 1)  # a fixed value may lie on its bound
+    total = (item.ancillary_log_density(ancillary, prior) * counted).sum()
     for value in np.flatnonzero((counted & direct).any((1, 2))):
-        step = xp.zeros_like(own).at[value].set(1)
-        slopes = jax.jvp(lambda own: item.reported(intercepts, own)[1], (own,), (step,))[1]
+        step = xp.zeros_like(ancillary).at[value].set(1)
+        slopes = jax.jvp(
+            lambda ancillary: item.reported(intercepts, ancillary)[1], (ancillary,), (step,)
+        )[1]
         total -= (xp.log(abs(slopes[value])) * (counted & direct)[value]).sum()
     return total
 
@@ -167,7 +169,7 @@ def residual_log_density(
     structure: ParameterTable, model: Factored, prior: Hyperparameters
 ) -> Array:
     """That of the slots of residual covariances: each is a correlation times both deviations."""
-    xp, batch = namespace(model.own), continuous_batch(structure.items)
+    xp, batch = namespace(model.ancillary), continuous_batch(structure.items)
     own = roles_of(structure).first.residual_covariances
     uses = (own.sum(1) + own.sum(2))[:, batch.rows[0]]
     logs = xp.log(diagonals(residual_matrices(model, batch)))
@@ -178,7 +180,10 @@ def residual_correlation_log_density(
     structure: ParameterTable, model: Factored, prior: Hyperparameters
 ) -> Array:
     """LKJ's law, at most 0, for each matrix of residuals that has a covariance of its own."""
-    xp, counted = namespace(model.own), roles_of(structure).first.residual_covariances.any((1, 2))
+    xp, counted = (
+        namespace(model.ancillary),
+        roles_of(structure).first.residual_covariances.any((1, 2)),
+    )
     matrices = residual_matrices(model, continuous_batch(structure.items))
     scales = xp.exp(-0.5 * xp.log(diagonals(matrices)))
     logs = xp.linalg.slogdet(matrices * scales[..., None] * scales[..., None, :])[1]

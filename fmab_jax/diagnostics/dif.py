@@ -175,7 +175,11 @@ def _further_entries(larger: ParameterTable, fitted: ParameterTable, j: int) -> 
     """The entries of the larger vector that item j lacks in the fit, outside component 0."""
     rows = fitted.row_items == j
     batch = next(batch for batch in batches(fitted.items) if j in batch.columns)
-    parts = {"intercepts": rows, "loadings": rows, "own": batch.own[:, batch.columns == j].ravel()}
+    parts = {
+        "intercepts": rows,
+        "loadings": rows,
+        "ancillary": batch.ancillary[:, batch.columns == j].ravel(),
+    }
     entries = [_direct_entries(larger, fitted, j).ravel()]
     for name, own in parts.items():
         entries.append(_parted_entries(larger, fitted, name, own).ravel())

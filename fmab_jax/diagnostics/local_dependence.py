@@ -200,12 +200,12 @@ def _expected(cells: FittedTable, scored: Posterior, rows: np.ndarray) -> np.nda
     means = []
     for batch in cells.items:
         item, predictor = batch.item, predictors[batch.rows[:, 0]]
-        own = cells.model.own[batch.own[:, 0], None] if item.n_own else None
+        ancillary = cells.model.ancillary[batch.ancillary[:, 0], None] if item.n_ancillary else None
         if item.categories:
-            chances = item.chances(predictor, own, cells.link)
+            chances = item.chances(predictor, ancillary, cells.link)
             mean = np.tensordot(np.arange(item.categories), chances, 1)
         else:
-            mean = item.expected(predictor, own, cells.link)[0]
+            mean = item.expected(predictor, ancillary, cells.link)[0]
         means.append((mean * scored.memberships[rows]).sum(1))
     others = expected = np.transpose(means)
     for name, logs in extreme_logs(cells.params, cells.data.patterns[rows]).items():

@@ -12,7 +12,7 @@ from fmab_jax.diagnostics.score_tests import Scores, warnings_about_scores
 from fmab_jax.diagnostics.significance import holm, p_value
 from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import warn
-from fmab_jax.model.table.entries import own_rows
+from fmab_jax.model.table.entries import ancillary_rows
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable, Varying
 from fmab_jax.results.record import plan_of, structure_of
 from fmab_jax.results.result import Fit
@@ -139,7 +139,7 @@ def _held(fit: Fit, structure: ParameterTable) -> np.ndarray:
     held[at.factor_regressions] |= not structure.regressed
     flat = (fixed & (structure.values == 0))[at.covariances.diagonal(0, 1, 2)]
     held[at.covariances[flat[:, None] | flat[..., None]]] = True
-    for places, row in zip(at.own, own_rows(items), strict=True):
+    for places, row in zip(at.ancillary, ancillary_rows(items), strict=True):
         bounds = own.bounds if (own := items[structure.row_items[row]].parameter) else None
         held[places] |= fixed[places] & np.isin(structure.values[places], bounds or ())
         if structure.pairs and held[places].any():  # an item without error has no residual

@@ -61,7 +61,7 @@ def _items_of_entries(structure: ParameterTable) -> np.ndarray:
         structure.coordinates.slots,
     )
     for batch in batches(structure.items):
-        for field in (*map(batch.rows_of, slots[:2]), batch.own_of(slots.own)):
+        for field in (*map(batch.rows_of, slots[:2]), batch.ancillary_of(slots.ancillary)):
             if field is not None:
                 found = np.nonzero(field >= 0)
                 items[field[found]] = batch.columns[found[1]]

@@ -26,7 +26,7 @@ def answer_profiles(params: Params, link: str) -> np.ndarray:
     slopes = standard_slopes(model)
     found: dict[int, np.ndarray] = {}
     for batch in batches(params.items):
-        own, spread = batch.own_of(model.own), batch.rows_of(slopes)
+        ancillary, spread = batch.ancillary_of(model.ancillary), batch.rows_of(slopes)
         if batch.item.predictors == 1 and q and model.skewness is None:  # one normal will do
             spread = np.linalg.norm(spread, axis=-1, keepdims=True)
         dimensions = spread.shape[-1]
@@ -35,7 +35,7 @@ def answer_profiles(params: Params, link: str) -> np.ndarray:
         if model.skewness is not None:
             z = skewed_factors(model, rule.nodes)[:, None]
             predictor = batch.rows_of(np.moveaxis(linear_predictor(model, z), 0, -1))
-        arguments = predictor, None if own is None else own[..., None], link
+        arguments = predictor, None if ancillary is None else ancillary[..., None], link
         values = (
             batch.item.chances(*arguments)
             if batch.item.categories

@@ -84,16 +84,16 @@ def _by_cluster(
     specific = (slopes * (np.arange(q) != route.nesting.general)).sum(-1)[..., None, None]
     general = part.coefficients[..., :1] + matmul(slopes, rule.nodes.T)
     predictor = general[..., None] + specific * inner.nodes[:, 0]
-    own = None if part.own is None else part.own[..., None]
+    ancillary = None if part.ancillary is None else part.ancillary[..., None]
     y, given = answers_to(rows.patterns, batch.columns, gaps=route.gaps)
     members = clusters == np.arange(q)[:, None]
     if part.shifts is not None:  # covariates give each person predictors of their own
         shifts = einsum("ajim,hm->ajhi", part.shifts, rows.covariates)[..., None, None]
         y, given = (x.T[..., None, None, None].astype(dtype) for x in (y, given))
-        own = None if own is None else own[:, :, None]
-        logs = batch.item.log_probability(y, predictor[:, :, None] + shifts, own, route.link)
+        ancillary = None if ancillary is None else ancillary[:, :, None]
+        logs = batch.item.log_probability(y, predictor[:, :, None] + shifts, ancillary, route.link)
         return einsum("cj,jhigs->chigs", members.astype(dtype), given * logs)
-    base, coefficients = batch.item.table(predictor, own, route.link)
+    base, coefficients = batch.item.table(predictor, ancillary, route.link)
     columns = jnp.concatenate([given[:, None], batch.item.statistics(y)], axis=1).astype(dtype)
     # Each cluster's items come first in its row of `order`, and what follows them is masked.
     order = np.argsort(~members, axis=1, kind="stable")[:, : members.sum(1).max()]

@@ -29,7 +29,7 @@ class Answers(NamedTuple):
     log_probability: Callable[[Array, Array, Array], Array]  # the item type's, with its link
     y: Array  # (items, people)
     given: Array
-    own: Array  # (n_own, items, k, 1), or None
+    ancillary: Array  # (n_ancillary, items, k, 1), or None
     offsets: Array  # (predictors, items, people or 1, k)
     slopes: Array  # (predictors, items, people or 1, k, q)
 
@@ -109,7 +109,9 @@ def _newton_terms(kinds: Sequence[Answers], places: Array) -> tuple[Array, Array
 
 
 def _total(kind: Answers, predictor: Array) -> tuple[Array, Array]:
-    logs = (kind.given[:, None] * kind.log_probability(kind.y[:, None], predictor, kind.own)).sum(0)
+    logs = (
+        kind.given[:, None] * kind.log_probability(kind.y[:, None], predictor, kind.ancillary)
+    ).sum(0)
     return logs.sum(), logs
 
 

@@ -61,7 +61,7 @@ def despite_underflow(run: Callable[[Route, Any], Any], route: Route) -> Any:
 def joint(model: Reduced, rule: Rule, route: Route) -> Joint:
     """Tabulate what all blocks share. In logs, NumPy's arrays stay NumPy's."""
     log_mass = (model.log_weights[:, None] + rule.log_weights).ravel()
-    at_nodes = [(predictors(part, rule), part.own) for part in model.tabulated]
+    at_nodes = [(predictors(part, rule), part.ancillary) for part in model.tabulated]
     return (_in_products if route.products else _in_logs)(at_nodes, log_mass, route)
 
 

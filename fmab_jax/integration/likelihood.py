@@ -176,13 +176,15 @@ def value_and_gradient(
         lambda at_nodes: [
             b.item.table(*x, route.link) for b, x in zip(kinds, at_nodes, strict=True)
         ],
-        [(predictors(part, rule), part.own) for part in model.tabulated],
+        [(predictors(part, rule), part.ancillary) for part in model.tabulated],
     )
     (slopes,) = pull_back(by_batch(counts, route, [len(table[1]) for table in tables]))
     gradient = gradient or model._replace(log_weights=0.0)
     formula = "ajit,ts->ajis" if basis.ndim == 2 else "ajit,its->ajis"
     return value, gradient._replace(
-        tabulated=tuple(Part(einsum(formula, x, basis), own, None) for x, own in slopes),
+        tabulated=tuple(
+            Part(einsum(formula, x, basis), ancillary, None) for x, ancillary in slopes
+        ),
         log_weights=gradient.log_weights + counts[-1].sum(1),
     )
 

@@ -87,14 +87,16 @@ def _answers(batch: Batch, part: Part, people: Sample, link: str) -> Answers:
         a.T.astype(part.coefficients.dtype) for a in answers_to(people.patterns, batch.columns)
     )
     linear = _intercepts(part, people.covariates), part.coefficients[:, :, None, :, 1:]
-    return Answers(partial(batch.item.log_probability, link=link), y, given, part.own, *linear)
+    return Answers(
+        partial(batch.item.log_probability, link=link), y, given, part.ancillary, *linear
+    )
 
 
 def _at_nodes(kind: Answers, rule: Rule) -> Array:
     """log P(the batch's answers), (people, k, nodes)."""
     predictor = kind.offsets[..., None] + matmul(kind.slopes, rule.nodes.T)
-    own = None if kind.own is None else kind.own[:, :, None]
-    logs = kind.log_probability(kind.y[..., None, None], predictor, own)
+    ancillary = None if kind.ancillary is None else kind.ancillary[:, :, None]
+    logs = kind.log_probability(kind.y[..., None, None], predictor, ancillary)
     return (kind.given[..., None, None] * logs).sum(0)
 
 
@@ -113,7 +115,7 @@ def _normal_posterior(model: Reduced, people: Sample, route: Route) -> tuple[Arr
     ((batch,), (part,)) = route.roles.normal, model.normal
     y, given = answers_to(people.patterns, batch.columns, gaps=route.gaps)
     given = given.astype(y.dtype) if route.gaps else np.ones((1, y.shape[1]), y.dtype)
-    variances = batch.item.latent_variance(part.own, route.link)[..., 0]
+    variances = batch.item.latent_variance(part.ancillary, route.link)[..., 0]
     residuals = y.T[..., None] - _intercepts(part, people.covariates)[0]
     if model.residual_covariances is not None:
         lower, identity = model.residual_covariances, np.eye(len(variances), dtype=y.dtype)

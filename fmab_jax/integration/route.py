@@ -130,7 +130,7 @@ class Part(NamedTuple):
     """One batch of items, as a latent trait model on each component's own standard normal."""
 
     coefficients: Array  # (predictors, items, k, 1 + q): intercepts and slopes
-    own: Array  # (n_own, items, k, 1), or None
+    ancillary: Array  # (n_ancillary, items, k, 1), or None
     shifts: Array  # (predictors, items, k, m): the effects of covariates, or None
 
 
@@ -162,7 +162,7 @@ def reduced(model: Factored, route: Route) -> Reduced:
             shifts = product(loadings, effects).swapaxes(-3, -2) + (0 if shifts is None else shifts)
         else:
             node_shifts = inverse(model.roots) @ effects
-    own = None if model.own is None else model.own[..., None]
+    ancillary = None if model.ancillary is None else model.ancillary[..., None]
 
     def at(field: Array, rows: np.ndarray) -> Array:
         if field is None or not rows.size:
@@ -173,7 +173,8 @@ def reduced(model: Factored, route: Route) -> Reduced:
 
     def parts(kinds: tuple[Batch, ...], shifts: Array) -> tuple[Part, ...]:
         return tuple(
-            Part(at(coefficients, b.rows), at(own, b.own), at(shifts, b.rows)) for b in kinds
+            Part(at(coefficients, b.rows), at(ancillary, b.ancillary), at(shifts, b.rows))
+            for b in kinds
         )
 
     by_role = map(parts, route.roles, (None, shifts, shifts))
@@ -215,11 +216,15 @@ def pulled_back(gradient: Reduced, model: Factored, route: Route) -> Factored:
     rows, placed = model.loadings.shape[-3], placements(model)
     effects = [x for x in (model.factor_effects, model.item_effects) if x is not None]
     on_coefficients = np.empty((*leading, rows, k, placed.shape[-1]))
-    on_own = None if model.own is None else np.empty((*leading, model.own.shape[-2], k, 1))
+    on_ancillary = (
+        None if model.ancillary is None else np.empty((*leading, model.ancillary.shape[-2], k, 1))
+    )
     on_shifts = np.zeros((*leading, rows, k, effects[0].shape[-1] if effects else 0))
     for batch, part in zip(chain(*route.roles), chain(*gradient[:3]), strict=True):
-        fields = on_coefficients, on_own, on_shifts
-        for whole, places, x in zip(fields, (batch.rows, batch.own, batch.rows), part, strict=True):
+        fields = on_coefficients, on_ancillary, on_shifts
+        for whole, places, x in zip(
+            fields, (batch.rows, batch.ancillary, batch.rows), part, strict=True
+        ):
             if whole is not None and x is not None:
                 whole[..., places, :, :] = x[..., :k, :]
 
@@ -254,7 +259,7 @@ def pulled_back(gradient: Reduced, model: Factored, route: Route) -> Factored:
     return Factored(
         shared(on_coefficients[..., :1])[..., 0],
         shared(on_loadings.swapaxes(-3, -2)),
-        None if on_own is None else shared(on_own)[..., 0],
+        None if on_ancillary is None else shared(on_ancillary)[..., 0],
         on_weights,
         membership_effects=gradient.membership_effects,
         **slopes,

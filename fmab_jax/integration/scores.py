@@ -34,7 +34,7 @@ class Scorer:
     """The scores of one model, in NumPy or in JAX as the model is.
 
     A component's tabulated parameters are laid out in a row: its log-weight, and then item by item
-    the intercept and slopes of each predictor, and the item's own parameters.
+    the intercept and slopes of each predictor, and the item's ancillary parameters.
     """
 
     def __init__(self, model: Reduced, rule: Rule, route: Route) -> None:
@@ -93,9 +93,11 @@ class Scorer:
     def as_rows(self, model: Reduced) -> np.ndarray:
         """The tabulated parameters of a NumPy `model`, as (..., k, row)."""
         rows = [model.log_weights[..., None]]
-        for coefficients, own, _ in model.tabulated:
+        for coefficients, ancillary, _ in model.tabulated:
             by_item = [
-                np.moveaxis(x, (-2, -3), (-4, -3)) for x in (coefficients, own) if x is not None
+                np.moveaxis(x, (-2, -3), (-4, -3))
+                for x in (coefficients, ancillary)
+                if x is not None
             ]
             row = np.concatenate([x.reshape(*x.shape[:-2], -1) for x in by_item], axis=-1)
             rows.append(row.reshape(*row.shape[:-2], -1))
@@ -108,8 +110,10 @@ class Scorer:
             count, items, k, terms = part.coefficients.shape
             row = rows[..., start : start + table.size].reshape(len(rows), k, items, -1)
             linear = row[..., : count * terms].reshape(len(rows), k, items, count, terms)
-            own = None if part.own is None else row[..., count * terms :, None].swapaxes(1, 3)
-            parts.append(Part(linear.swapaxes(1, 3), own, None))
+            ancillary = (
+                None if part.ancillary is None else row[..., count * terms :, None].swapaxes(1, 3)
+            )
+            parts.append(Part(linear.swapaxes(1, 3), ancillary, None))
             start += table.size
         return self.model._replace(tabulated=tuple(parts), log_weights=rows[..., 0])
 
@@ -147,10 +151,10 @@ class _Table:
 
     def __init__(self, item: Any, part: Part, rule: Rule, link: str) -> None:
         xp, (count, items, _, terms) = namespace(part.coefficients), part.coefficients.shape
-        self.item, self.link, self.at = item, link, (predictors(part, rule), part.own)
+        self.item, self.link, self.at = item, link, (predictors(part, rule), part.ancillary)
         # Each parameter acts on one argument of the table, times a term of the node or else 1.
-        self.arguments = np.r_[np.arange(count).repeat(terms), count + np.arange(item.n_own)]
-        chosen = np.r_[np.tile(np.arange(terms), count), np.zeros(item.n_own, int)]
+        self.arguments = np.r_[np.arange(count).repeat(terms), count + np.arange(item.n_ancillary)]
+        chosen = np.r_[np.tile(np.arange(terms), count), np.zeros(item.n_ancillary, int)]
         self.factors, self.size = with_constant(rule.nodes)[:, chosen], items * len(chosen)
         slopes = local_slopes(self._table, *self.at).transpose(3, 4, 2, 0, 1)
         # (k, nodes, items, parameters, 1 + statistics)
@@ -164,13 +168,15 @@ class _Table:
 
     def curvatures(self, counts: np.ndarray) -> np.ndarray:
         """Each item's Hessian at the expected `counts`, as (k, items, parameters, parameters)."""
-        predictor, own = self.at
+        predictor, ancillary = self.at
         counts = counts.reshape(*counts.shape[:2], *predictor.shape[2:])
         units, centre = np.eye(self.arguments[-1] + 1), self._table(*self.at)
 
         def along(direction: np.ndarray) -> np.ndarray:
             steps = (_WIDE_STEP * size * direction for size in (1, -1, 2, -2))
-            a, b, c, d = (self._table(*_moved(predictor, own, step)) - centre for step in steps)
+            a, b, c, d = (
+                self._table(*_moved(predictor, ancillary, step)) - centre for step in steps
+            )
             return np.einsum("ajit,jait->jit", 16 * (a + b) - (c + d), counts) / (
                 12 * _WIDE_STEP**2
             )
@@ -184,21 +190,25 @@ class _Table:
         second = second[np.ix_(self.arguments, self.arguments)]
         return np.einsum("uvjit,tu,tv->ijuv", second, self.factors, self.factors)
 
-    def _table(self, predictor: Array, own: Array) -> Array:
-        base, coefficients = self.item.table(predictor, own, self.link)
+    def _table(self, predictor: Array, ancillary: Array) -> Array:
+        base, coefficients = self.item.table(predictor, ancillary, self.link)
         return namespace(base).concatenate([base[None], coefficients])
 
 
-def local_slopes(function: Callable[[Array, Array], Any], predictor: Array, own: Array) -> Any:
-    """The derivatives of an item's `function` in each predictor, then each own parameter.
+def local_slopes(
+    function: Callable[[Array, Array], Any], predictor: Array, ancillary: Array
+) -> Any:
+    """The derivatives of an item's `function` in each predictor, then each ancillary parameter.
 
     They gain a leading axis. Items and cells do not interact, so one pass gives each derivative:
     exactly in JAX, and in NumPy by central differences.
     """
-    units = np.eye(len(predictor) + (0 if own is None else len(own)), dtype=predictor.dtype)
+    units = np.eye(
+        len(predictor) + (0 if ancillary is None else len(ancillary)), dtype=predictor.dtype
+    )
 
     def at(step: Array) -> Any:
-        return function(*_moved(predictor, own, step))
+        return function(*_moved(predictor, ancillary, step))
 
     if namespace(predictor) is np:
         return np.array([at(step) - at(-step) for step in STEP * units]) / (2 * STEP)
@@ -211,7 +221,7 @@ def local_slopes(function: Callable[[Array, Array], Any], predictor: Array, own:
     return jax.vmap(along)(units)
 
 
-def _moved(predictor: Array, own: Array, step: Array) -> tuple[Array, Array]:
+def _moved(predictor: Array, ancillary: Array, step: Array) -> tuple[Array, Array]:
     """The arguments of all items, each moved by its entry of `step`."""
     step, count = step.reshape(-1, *[1] * (predictor.ndim - 1)), len(predictor)
-    return predictor + step[:count], None if own is None else own + step[count:]
+    return predictor + step[:count], None if ancillary is None else ancillary + step[count:]

@@ -84,9 +84,11 @@ def resized(model: Reduced, components: int, terms: int) -> Reduced:
 
     parts = (
         Part(
-            fitted(x, components, terms), None if own is None else fitted(own, components, 1), None
+            fitted(x, components, terms),
+            None if ancillary is None else fitted(ancillary, components, 1),
+            None,
         )
-        for x, own, _ in model.tabulated
+        for x, ancillary, _ in model.tabulated
     )
     return model._replace(tabulated=tuple(parts), log_weights=fitted(model.log_weights, components))
 

@@ -100,13 +100,13 @@ def _by_type(model: Factored, structure: ParameterTable, places: list[list[int]]
     found = _Rows(*np.full((3, *shape), np.nan), *np.full((2, most, *shape), np.nan))
     for batch in batches(structure.items):
         item, first = batch.item, batch.rows[0]
-        intercepts, own = batch.rows_of(model.intercepts), batch.own_of(model.own)
-        if (noise := item.latent_variance(own, structure.link)) is not None:
+        intercepts, ancillary = batch.rows_of(model.intercepts), batch.ancillary_of(model.ancillary)
+        if (noise := item.latent_variance(ancillary, structure.link)) is not None:
             found.noise[first] = noise
         if not item.has_intercept:
-            steps = item.reported(intercepts, own)[1]
+            steps = item.reported(intercepts, ancillary)[1]
             # A step that spans a category which nobody chose moves faster with the predictor.
-            speeds = steps - item.reported(intercepts + 1, own)[1]
+            speeds = steps - item.reported(intercepts + 1, ancillary)[1]
             below = np.array([places[j][:-1] for j in batch.columns]).T
             found.thresholds[below, first] = steps
             found.crossings[below, first] = steps / speeds

@@ -16,15 +16,15 @@ class Batch(NamedTuple):
     item: Any  # an `Item`
     columns: np.ndarray  # (items,), in the answers
     rows: np.ndarray  # (predictors, items), in the intercepts and the loadings
-    own: np.ndarray  # (n_own, items), in the items' own parameters
+    ancillary: np.ndarray  # (n_ancillary, items), in the items' ancillary parameters
 
     def rows_of(self, field: Array) -> Array:
         """(rows, ...) to (predictors, items, ...)."""
         return taken(field, self.rows)
 
-    def own_of(self, field: Array) -> Array:
-        """(own parameters, ...) to (n_own, items, ...), or None if the type has none."""
-        return taken(field, self.own) if self.own.size else None
+    def ancillary_of(self, field: Array) -> Array:
+        """(ancillary parameters, ...) to (n_ancillary, items, ...), or None if there are none."""
+        return taken(field, self.ancillary) if self.ancillary.size else None
 
 
 @lru_cache(maxsize=256)
@@ -34,12 +34,16 @@ def batches(items: tuple[Item, ...], keys: tuple[Hashable, ...] = ()) -> tuple[B
     for j, item in enumerate(items):
         members.setdefault((item, keys and keys[j]), []).append(j)
     first_row = np.cumsum([0, *(item.predictors for item in items)])
-    first_own = np.cumsum([0, *(item.n_own for item in items)])
+    first_ancillary = np.cumsum([0, *(item.n_ancillary for item in items)])
     found = []
     for columns in map(np.array, members.values()):
         item = items[columns[0]]
-        rows, own = (np.arange(count)[:, None] for count in (item.predictors, item.n_own))
-        found.append(Batch(item, columns, first_row[columns] + rows, first_own[columns] + own))
+        rows, ancillary = (
+            np.arange(count)[:, None] for count in (item.predictors, item.n_ancillary)
+        )
+        found.append(
+            Batch(item, columns, first_row[columns] + rows, first_ancillary[columns] + ancillary)
+        )
     return tuple(found)
 
 
@@ -50,7 +54,7 @@ def row_items(items: tuple[Item, ...]) -> np.ndarray:
 
 
 def merged(parts: Sequence[Array | None], places: Sequence[np.ndarray]) -> Array:
-    """The inverse of `rows_of` or `own_of`: each batch's part, at its `places`; or None."""
+    """The inverse of `rows_of` or `ancillary_of`: each batch's part, at its `places`; or None."""
     flat = [part.reshape(-1, *part.shape[2:]) for part in parts if part is not None]
     if not flat:
         return None

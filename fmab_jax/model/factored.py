@@ -7,7 +7,7 @@ import numpy as np
 
 from fmab_jax.model.batches import Batch, batches, merged
 from fmab_jax.model.items import Item
-from fmab_jax.model.params import AXES, ITEM_FIELDS, OWN_FIELDS, Params, own_values
+from fmab_jax.model.params import ANCILLARY_FIELDS, AXES, ITEM_FIELDS, Params, ancillary_values
 from fmab_jax.runtime.matrices import Array, cholesky, namespace
 
 
@@ -20,7 +20,7 @@ class Factored(NamedTuple):
 
     intercepts: Array  # (rows, K)
     loadings: Array  # (rows, K, q)
-    own: Array  # (the items' own parameters, K)
+    ancillary: Array  # (the items' ancillary parameters, K)
     log_weights: Array  # (k,)
     means: Array  # (k, q)
     roots: Array  # (k, q, q)
@@ -46,15 +46,15 @@ def factored(params: Params) -> Factored:
     width = k if any(map(params._varies, ITEM_FIELDS)) else 1
     intercepts = xp.broadcast_to(params.intercepts, (width, rows)).T
     loadings = xp.broadcast_to(params.loadings, (width, rows, q)).swapaxes(0, 1)
-    own = None
-    if values := {batch.item: x for batch, x in own_values(params)}:
+    ancillary = None
+    if values := {batch.item: x for batch, x in ancillary_values(params)}:
         kinds, found = batches(params.items), []
         for batch in kinds:
             part = batch.rows_of(intercepts), None
             if (x := values.get(batch.item)) is not None:
                 part = batch.item.unconstrained(part[0], xp.broadcast_to(x, (*x.shape[:2], width)))
             found.append(part)
-        intercepts, own = merged_items(kinds, found)
+        intercepts, ancillary = merged_items(kinds, found)
     # A weight can be minute at the covariates' means, and yet large for some people.
     least = np.finfo(xp.result_type(params.weights.dtype, np.float32)).tiny
     log_weights = xp.log(xp.maximum(params.weights, least))
@@ -67,7 +67,7 @@ def factored(params: Params) -> Factored:
     if params.residual_covariances is not None:
         parts["residual_covariances"] = xp.tril(params.residual_covariances, -1)
     roots = cholesky(params.covariances)
-    return Factored(intercepts, loadings, own, log_weights, params.means, roots, **parts)
+    return Factored(intercepts, loadings, ancillary, log_weights, params.means, roots, **parts)
 
 
 def expanded(
@@ -78,18 +78,20 @@ def expanded(
     fields = {"intercepts": model.intercepts, "loadings": model.loadings}
     if any(batch.item.field for batch in kinds):
         parts = [
-            batch.item.reported(batch.rows_of(model.intercepts), batch.own_of(model.own))
+            batch.item.reported(
+                batch.rows_of(model.intercepts), batch.ancillary_of(model.ancillary)
+            )
             if batch.item.field
             else (batch.rows_of(model.intercepts), None)
             for batch in kinds
         ]
         fields["intercepts"] = merged([part[0] for part in parts], [b.rows for b in kinds])
-        for name in OWN_FIELDS:
-            own = [
+        for name in ANCILLARY_FIELDS:
+            ancillary = [
                 x if b.item.field == name else None for b, (_, x) in zip(kinds, parts, strict=True)
             ]
-            if any(x is not None for x in own):
-                field = _padded(kinds, own)
+            if any(x is not None for x in ancillary):
+                field = _padded(kinds, ancillary)
                 fields[name] = field if len(AXES[name]) == 2 else field[..., 0]
     others = {name: x for name in OPTIONAL if (x := getattr(model, name)) is not None}
     for name in _EFFECT_AXES.keys() & others:
@@ -112,13 +114,13 @@ def residual_matrices(model: Factored, batch: Batch) -> Array:
     """The residual covariances of the `batch` of continuous items, (..., k, items, items)."""
     xp, rows = namespace(model.log_weights), batch.rows[0]
     pairs = model.residual_covariances[..., rows, :][..., rows]
-    variances = xp.exp(model.own[..., batch.own[0], :]).mT
+    variances = xp.exp(model.ancillary[..., batch.ancillary[0], :]).mT
     return pairs + pairs.mT + variances[..., None] * np.eye(len(rows), dtype=pairs.dtype)
 
 
 def unexplained(model: Factored, batch: Batch) -> np.ndarray:
     """Each residual's variance given the others, (..., items, K). It is infinite if fixed at 0."""
-    variances = batch.item.latent_variance(np.moveaxis(model.own, -2, 0)[batch.own], "")
+    variances = batch.item.latent_variance(np.moveaxis(model.ancillary, -2, 0)[batch.ancillary], "")
     exact = (variances := np.moveaxis(variances, 0, -2)) < _NO_VARIANCE
     if model.residual_covariances is not None:
         matrices = residual_matrices(model, batch) + exact.mT[..., None] * np.eye(
@@ -135,9 +137,9 @@ def continuous_batch(items: tuple[Item, ...]) -> Batch:
 
 
 def merged_items(kinds: Sequence[Batch], parts: Sequence[tuple]) -> tuple[Array, Array]:
-    """The intercepts and own parameters of all items, from those of each batch."""
+    """The intercepts and ancillary parameters of all items, from those of each batch."""
     intercepts = merged([part[0] for part in parts], [batch.rows for batch in kinds])
-    return intercepts, merged([part[1] for part in parts], [batch.own for batch in kinds])
+    return intercepts, merged([part[1] for part in parts], [batch.ancillary for batch in kinds])
 
 
 def _padded(kinds: Sequence[Batch], values: Sequence[Array | None]) -> Array:

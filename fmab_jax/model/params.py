@@ -9,7 +9,7 @@ import numpy as np
 
 from fmab_jax.errors import ModelError
 from fmab_jax.model.batches import batches, row_items
-from fmab_jax.model.items import OWN_FIELDS, TYPES, Binary, Categorical, Item, parameters
+from fmab_jax.model.items import ANCILLARY_FIELDS, TYPES, Binary, Categorical, Item, parameters
 from fmab_jax.options import choice, whole_number
 from fmab_jax.runtime.matrices import Array, cholesky
 
@@ -35,10 +35,10 @@ _OF_ASSOCIATIONS: dict[str, tuple[str, ...]] = {
 }
 _OF_SHAPE: dict[str, tuple[str, ...]] = {"skewness": ("factor",), "floor": (), "ceiling": ()}
 # These are views, which follow the fields that item types declare. A chain lists its last first.
-_OPTIONAL = ChainMap(_OF_SHAPE, _OF_ASSOCIATIONS, _OF_COVARIATES, OWN_FIELDS)
+_OPTIONAL = ChainMap(_OF_SHAPE, _OF_ASSOCIATIONS, _OF_COVARIATES, ANCILLARY_FIELDS)
 AXES = ChainMap(_OPTIONAL, _OF_MIXTURE, _OF_ITEMS)
-ITEM_FIELDS = ChainMap(OWN_FIELDS, _OF_ITEMS).keys()
-MAY_VARY = ChainMap(_OF_SLOPES, OWN_FIELDS, _OF_ITEMS).keys()
+ITEM_FIELDS = ChainMap(ANCILLARY_FIELDS, _OF_ITEMS).keys()
+MAY_VARY = ChainMap(_OF_SLOPES, ANCILLARY_FIELDS, _OF_ITEMS).keys()
 EXTREMES = ("floor", "ceiling")
 EFFECTS = ("membership_effects", "factor_effects", "item_effects")
 ON_BOUND = 1e-4  # the distance within which an estimate rests on its bound
@@ -131,7 +131,7 @@ class Params(_Five):
             vars(self)["varying"] = tuple(choice("varying", name, MAY_VARY) for name in varying)
         if within != 1:
             vars(self)["within"] = whole_number("within", within)
-        if item_types is not None or vars(self).keys() & OWN_FIELDS:
+        if item_types is not None or vars(self).keys() & ANCILLARY_FIELDS:
             items = _described(self, item_types)
             vars(self)["_items"] = None if set(items) == {Binary()} else items
         return self
@@ -140,7 +140,7 @@ class Params(_Five):
         _register(cls)
 
     def __getattr__(self, name: str) -> Array:
-        if name in OWN_FIELDS:  # and this model has no item of such a type
+        if name in ANCILLARY_FIELDS:  # and this model has no item of such a type
             return None
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
@@ -212,11 +212,11 @@ def _described(params: Params, item_types: Any) -> tuple[Item, ...]:
     if isinstance(item_types, tuple) and all(isinstance(kind, Item) for kind in item_types):
         return item_types
     rows = np.shape(params.intercepts)[-1]
-    filled = {name: _filled(params, name, rows) for name in OWN_FIELDS}
+    filled = {name: _filled(params, name, rows) for name in ANCILLARY_FIELDS}
     if item_types is None:
         first = {kind.parameter.field: kind for kind in reversed(TYPES.values()) if kind.parameter}
         item_types = [
-            next((first[name].name for name in OWN_FIELDS if filled[name][row]), Binary.name)
+            next((first[name].name for name in ANCILLARY_FIELDS if filled[name][row]), Binary.name)
             for row in range(rows)
         ]
     items: list[Item] = []
@@ -250,7 +250,7 @@ def _filled(params: Params, name: str, rows: int) -> np.ndarray:
     return given.reshape(-1, rows, given.shape[-1] if rank == 2 else 1).any(0).sum(1)
 
 
-def own_values(params: Params) -> Iterator[tuple[Any, Array]]:
+def ancillary_values(params: Params) -> Iterator[tuple[Any, Array]]:
     """Each batch of items that reports in a field of its own, and its (values, items, 1 or k)."""
     for batch in batches(params.items):
         if name := batch.item.field:
@@ -262,7 +262,7 @@ def own_values(params: Params) -> Iterator[tuple[Any, Array]]:
 
 def varies_with(field: str) -> str:
     """The word of `varying=` that lets one of the items' fields differ by component."""
-    return parameters()[field].varies_with if field in OWN_FIELDS else field
+    return parameters()[field].varies_with if field in ANCILLARY_FIELDS else field
 
 
 def on_bounds(params: Params) -> dict[str, np.ndarray]:
@@ -319,11 +319,11 @@ def checked(params: Any) -> Params:
     except (TypeError, ValueError) as error:
         raise ModelError(f"Expected Params, five arrays of numbers: {error}") from error
     check_shapes(params)
-    used = [(name, x) for name, x in params._asdict().items() if name not in OWN_FIELDS]
-    for name, field in used + [(batch.item.field, x) for batch, x in own_values(params)]:
+    used = [(name, x) for name, x in params._asdict().items() if name not in ANCILLARY_FIELDS]
+    for name, field in used + [(batch.item.field, x) for batch, x in ancillary_values(params)]:
         if not np.isfinite(field).all():
             raise ModelError(f"{name} holds a value that is not finite.")
-    for batch, values in own_values(params):
+    for batch, values in ancillary_values(params):
         if fault := batch.item.check(values):
             raise ModelError(f"{batch.item.field} {fault}.")
     if params.weights.min() < 0 or abs(params.weights.sum() - 1) > 1e-5:

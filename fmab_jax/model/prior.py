@@ -157,8 +157,8 @@ def item_prior(
     """The prior of the items, where the factors have this `mean` and `covariance`."""
     xp, loadings, shares = namespace(model.log_weights), model.loadings, _shares(structure)
     mean, dtype = mean[..., None, None, :], loadings.dtype
-    value, on_intercepts, on_own = _location_prior(
-        model.intercepts + (loadings * mean).sum(-1), model.own, penalty, structure
+    value, on_intercepts, on_ancillary = _location_prior(
+        model.intercepts + (loadings * mean).sum(-1), model.ancillary, penalty, structure
     )
 
     logits = (structure.units[:, None] ** 2).astype(dtype)
@@ -174,50 +174,52 @@ def item_prior(
         value,
         (on_intercepts[..., None] * loadings).sum((-3, -2)),
         ((slopes * loadings)[..., None] * loadings[..., None, :]).sum((-4, -3)),
-        {"intercepts": on_intercepts, "loadings": on_loadings, "own": on_own},
+        {"intercepts": on_intercepts, "loadings": on_loadings, "ancillary": on_ancillary},
     )
 
 
 def _location_prior(
-    intercepts: Array, own: Array, penalty: Penalty, structure: ParameterTable
+    intercepts: Array, ancillary: Array, penalty: Penalty, structure: ParameterTable
 ) -> tuple[Array, Array, Array]:
-    """The prior of the intercepts and the items' own parameters, and its slopes in both."""
+    """The prior of the intercepts and the items' ancillary parameters, and its slopes in both."""
     xp, kinds, shares = namespace(intercepts), batches(structure.items), _shares(structure)
-    if penalty is _NO_PENALTY and xp is np and own is None:
+    if penalty is _NO_PENALTY and xp is np and ancillary is None:
         logits = structure.units[:, None] * intercepts
         if np.abs(logits).max() < _FURTHEST:
             return 0.0, np.zeros_like(intercepts), None
-    intercepts, own = (x if x is None else xp.moveaxis(x, -2, 0) for x in (intercepts, own))
+    intercepts, ancillary = (
+        x if x is None else xp.moveaxis(x, -2, 0) for x in (intercepts, ancillary)
+    )
     value, parts = 0.0, []
     for batch in kinds:
         item, rows = batch.item, batch.item.predictors
         places, counted = batch.rows_of(intercepts), batch.rows_of(shares.intercepts)
-        if item.n_own:
-            places = xp.concatenate([places, batch.own_of(own)])
-            counted = np.concatenate([counted, batch.own_of(shares.own)])
+        if item.n_ancillary:
+            places = xp.concatenate([places, batch.ancillary_of(ancillary)])
+            counted = np.concatenate([counted, batch.ancillary_of(shares.ancillary)])
         counted = np.expand_dims(counted, tuple(range(2, places.ndim))).astype(places.dtype)
         prior = partial(_prior_of_items, item, counted, penalty, structure.link)
         terms, slopes = value_and_slopes(prior, places)
         value += terms.sum((0, -1))
-        parts.append((slopes[:rows], slopes[rows:] if item.n_own else None))
-    intercepts, own = (
+        parts.append((slopes[:rows], slopes[rows:] if item.n_ancillary else None))
+    intercepts, ancillary = (
         x if x is None else xp.moveaxis(x, 0, -2) for x in merged_items(kinds, parts)
     )
-    return value, intercepts, own
+    return value, intercepts, ancillary
 
 
 def _prior_of_items(
     item: Item, counted: np.ndarray, penalty: Penalty, link: str, places: Array
 ) -> Array:
-    """Each item's term, from its intercepts and then its own parameters along the first axis."""
+    """Each item's term. The first axis has its intercepts, then its ancillary parameters."""
     xp, rows = namespace(places), item.predictors
-    own = places[rows:] if item.n_own else None
-    squares = (item.unit(link) * item.locations(places[:rows], own)) ** 2
+    ancillary = places[rows:] if item.n_ancillary else None
+    squares = (item.unit(link) * item.locations(places[:rows], ancillary)) ** 2
     terms = _student(squares, penalty.intercept_precision, penalty)[0]
     terms -= 0.5 * xp.maximum(squares / _FURTHEST**2 - 1, 0) ** 3
     total = (counted[: len(terms)] * terms).sum(0)
-    if own is not None:
-        total += counted[rows:].max(0) * item.own_log_prior(own, penalty)
+    if ancillary is not None:
+        total += counted[rows:].max(0) * item.ancillary_log_prior(ancillary, penalty)
     return total
 
 
@@ -245,7 +247,7 @@ def _covariance_prior(
 
 def _residual_prior(model: Factored, penalty: Penalty, structure: ParameterTable) -> Term:
     """What takes the prior and the barrier of single residual variances to whole matrices."""
-    xp, batch = namespace(model.own), continuous_batch(structure.items)
+    xp, batch = namespace(model.ancillary), continuous_batch(structure.items)
     linked = structure.present.residual_covariances.any(0)
     chosen = np.flatnonzero(np.take(linked | linked.T, batch.rows[0], 0).any(1))
     matrices = residual_matrices(model, batch)[..., chosen, :][..., chosen]
@@ -260,11 +262,15 @@ def _residual_prior(model: Factored, penalty: Penalty, structure: ParameterTable
     pushes = strength * PRIOR_VARIANCE + 300 * excess**2 / diagonals(precision)
     slopes = (precision * pushes[..., None, :]) @ precision - strength * precision
     on_logs = diagonals(slopes) * variances + strength * (1 - PRIOR_VARIANCE / variances)
-    to_own = np.eye(model.own.shape[-2], dtype=slopes.dtype)[:, batch.own[0, chosen]]
+    to_ancillary = np.eye(model.ancillary.shape[-2], dtype=slopes.dtype)[
+        :, batch.ancillary[0, chosen]
+    ]
     to_rows = np.eye(len(structure.row_items), dtype=slopes.dtype)[:, batch.rows[0, chosen]]
-    on_own = to_own @ on_logs.mT
+    on_ancillary = to_ancillary @ on_logs.mT
     on_fields = {
-        "own": on_own if model.own.shape[-1] > 1 else on_own.sum(-1, keepdims=True),
+        "ancillary": on_ancillary
+        if model.ancillary.shape[-1] > 1
+        else on_ancillary.sum(-1, keepdims=True),
         "residual_covariances": 2 * xp.tril(to_rows @ slopes @ to_rows.T, -1),
     }
     return Term(value.sum(-1), 0, 0, on_fields)
@@ -338,7 +344,7 @@ class _Shares(NamedTuple):
 
     intercepts: np.ndarray  # (rows, K)
     loadings: np.ndarray  # (rows, K)
-    own: np.ndarray  # (own parameters, K)
+    ancillary: np.ndarray  # (ancillary parameters, K)
     variances: np.ndarray  # (k, q)
     factor_effects: np.ndarray  # (k or 1, 1, m)
     item_effects: np.ndarray  # (rows, k or 1, m)
@@ -357,7 +363,7 @@ def _shares(structure: ParameterTable) -> _Shares:
     return _Shares(
         shares(slots.intercepts),
         least,
-        shares(slots.own),
+        shares(slots.ancillary),
         distinct[:, None] * structure.present.covariances.diagonal(0, 1, 2),
         shares(slots.factor_effects).max(-2, keepdims=True, initial=0),
         shares(slots.item_effects),

@@ -81,10 +81,13 @@ def draw(
         uniform = rng.random(responses[people].shape).T
         if model.residual_covariances is not None:
             _correlate(uniform, model, items, components[people])
-        own = None if model.own is None else model.own[:, which]
+        ancillary = None if model.ancillary is None else model.ancillary[:, which]
         for batch in batches(items):
             responses[people, batch.columns] = batch.item.draw(
-                uniform[batch.columns], batch.rows_of(predictor), batch.own_of(own), link
+                uniform[batch.columns],
+                batch.rows_of(predictor),
+                batch.ancillary_of(ancillary),
+                link,
             ).T
     if extremes := extreme_shares(params):
         kinds = np.searchsorted(np.cumsum([*extremes.values()]), rng.random(n))

@@ -8,7 +8,7 @@ import numpy as np
 from fmab_jax.model.normalisation import recentred
 from fmab_jax.model.params import EFFECTS, Params
 from fmab_jax.model.sample import Sample, answered, answers_to
-from fmab_jax.model.table.entries import Entries, own_rows
+from fmab_jax.model.table.entries import Entries, ancillary_rows
 from fmab_jax.model.table.parameter_table import ParameterTable
 
 _USUAL_LOADING = 0.7, 2.0  # of an item that has units, in its deviations; and of one in logits
@@ -71,14 +71,14 @@ class Units(NamedTuple):
         items, rows = structure.items, structure.row_items
         plain = Scale(np.zeros(len(items)), np.ones(len(items)))
         centres, spreads = (field[rows, None] for field in self.items or plain)
-        of_own = own_rows(items)
-        powers = [p.unit_power for j in rows[of_own] if (p := items[j].parameter)]
+        of_ancillary = ancillary_rows(items)
+        powers = [p.unit_power for j in rows[of_ancillary] if (p := items[j].parameter)]
         factors = np.ones(structure.factors) if self.factors is None else self.factors
         per_unit = 1 / self.covariates.spreads if self.covariates else np.ones(0)
         units: tuple[Any, ...] = (
             spreads,
             spreads[..., None] / factors,
-            spreads[of_own] ** np.array(powers)[:, None],
+            spreads[of_ancillary] ** np.array(powers)[:, None],
             1.0,
             factors,
             np.outer(factors, factors),

@@ -46,7 +46,7 @@ class ConditionalPosterior:
     given: np.ndarray  # (p, n)
     offsets: np.ndarray  # (rows, n): the predictors at u = 0
     slopes: np.ndarray  # (rows, n, q)
-    own: np.ndarray | None  # (own parameters, n)
+    ancillary: np.ndarray | None  # (ancillary parameters, n)
     means: np.ndarray  # (n, q)
     roots: np.ndarray  # (n, q, q)
 
@@ -65,8 +65,8 @@ class ConditionalPosterior:
         if not params.covariances.any():
             roots, slopes = roots[..., :0], slopes[..., :0]
         y, given = answers_to(people.patterns, np.arange(len(params.items)))
-        own = None if model.own is None else model.own[:, which]
-        return cls(params.items, link, 1.0 * y.T, given.T, offsets, slopes, own, means, roots)
+        ancillary = None if model.ancillary is None else model.ancillary[:, which]
+        return cls(params.items, link, 1.0 * y.T, given.T, offsets, slopes, ancillary, means, roots)
 
     @classmethod
     def unplaced(
@@ -106,7 +106,7 @@ class ConditionalPosterior:
             logs = batch.item.log_probability(
                 self.answers[batch.columns],
                 batch.rows_of(predictors),
-                batch.own_of(self.own),
+                batch.ancillary_of(self.ancillary),
                 self.link,
             )
             total += (self.given[batch.columns] * logs).sum(0)
@@ -182,8 +182,12 @@ class ConditionalPosterior:
 
     def _arguments(self, batch: Batch, u: np.ndarray) -> tuple[np.ndarray, Any, str]:
         """Those of an item's methods, with a last axis for the answers."""
-        own = None if (own := batch.own_of(self.own)) is None else own[..., None]
-        return batch.rows_of(self._predictors(u))[..., None], own, self.link
+        ancillary = (
+            None
+            if (ancillary := batch.ancillary_of(self.ancillary)) is None
+            else ancillary[..., None]
+        )
+        return batch.rows_of(self._predictors(u))[..., None], ancillary, self.link
 
     def _answers(self, batch: Batch, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The possible answers, their log-probabilities and their chances, (items, n, answers)."""
@@ -220,12 +224,14 @@ def in_chunks(people: int, items: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, people, size))
 
 
-def _possible_answers(item: Item, predictor: np.ndarray, own: object, link: str) -> np.ndarray:
+def _possible_answers(
+    item: Item, predictor: np.ndarray, ancillary: object, link: str
+) -> np.ndarray:
     """Every category, or else an even grid between two far quantiles, along the last axis."""
     if item.categories:
         return np.arange(item.categories, dtype=float)[None, None]
     low, high = (
-        item.draw(np.full(predictor.shape[1:], chance), predictor, own, link)
+        item.draw(np.full(predictor.shape[1:], chance), predictor, ancillary, link)
         for chance in (_TAIL, 1 - _TAIL)
     )
     stride = (high - low) / (_GRID - 1)

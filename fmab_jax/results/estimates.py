@@ -9,11 +9,11 @@ from fmab_jax.data.files.values import is_number
 from fmab_jax.model.items import Binary, parameters
 from fmab_jax.model.normalisation import moments, weighted_loadings
 from fmab_jax.model.params import (
+    ANCILLARY_FIELDS,
     AXES,
     EFFECTS,
     EXTREMES,
     ITEM_FIELDS,
-    OWN_FIELDS,
     Params,
     varies_with,
 )
@@ -222,7 +222,7 @@ def _listed(fit: Record) -> dict[str, Any]:
         "correlation": lower & ~diagonal & may_correlate(fit),
     }
     for name, (_, _, field) in kinds().items():
-        if field in OWN_FIELDS and (values := getattr(params, field)) is not None:
+        if field in ANCILLARY_FIELDS and (values := getattr(params, field)) is not None:
             listed[name] = anywhere(~np.isnan(values), field)
         elif field in EFFECTS and getattr(params, field) is not None:
             flags = getattr(present, field)

@@ -61,7 +61,7 @@ def named_like(fit: AnyRecord, rows: Any) -> AnyRecord:
 
     def features(entries: Entries) -> np.ndarray:  # which no rotation changes
         shifts = np.nansum(entries.loadings * entries.means, -1)
-        return np.vstack([entries.intercepts, entries.own, shifts, entries.shares])
+        return np.vstack([entries.intercepts, entries.ancillary, shifts, entries.shares])
 
     given = features(structure.positions.of(starting_values(rows, words)))
     found, kinds = features(at_zero(structure, fit.params)), structure.symmetries.kinds

@@ -11,7 +11,7 @@ from fmab_jax.data import Coding
 from fmab_jax.data.files.values import listing, name_key, token
 from fmab_jax.errors import ModelError
 from fmab_jax.model.inputs import checked_link
-from fmab_jax.model.table.entries import own_rows
+from fmab_jax.model.table.entries import ancillary_rows
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable, Varying
 from fmab_jax.options import whole_number
 from fmab_jax.specification import rows as ops
@@ -124,8 +124,8 @@ def structure_from(rows: Sequence[Row], words: Words, link: str) -> ParameterTab
         numbers[field] = FIXED
     values, labels = np.zeros(len(numbers)), np.full(len(numbers), "", object)
     for r, j in words.observed.items():
-        own = at.own[own_rows(items) == j]
-        numbers[at.intercepts[j]] = numbers[own] = FIXED
+        ancillary = at.ancillary[ancillary_rows(items) == j]
+        numbers[at.intercepts[j]] = numbers[ancillary] = FIXED
         numbers[at.means[:, r]], values[at.loadings[j, :, r]] = len(numbers) + at.means[:, r], 1
     for tied in _parameters(rows, words):
         places = np.concatenate([own for _, own in tied])
@@ -142,8 +142,8 @@ def structure_from(rows: Sequence[Row], words: Words, link: str) -> ParameterTab
         if q > 1
         else bool(table.free.loadings.all())
     )
-    own = tuple("" if label.startswith(".p") else label for label in labels)
-    table = replace(table, exploratory=exploratory, labels=own if any(own) else ())
+    shown = tuple("" if label.startswith(".p") else label for label in labels)
+    table = replace(table, exploratory=exploratory, labels=shown if any(shown) else ())
     return replace(table, constrained=table != rewritten(table))
 
 
@@ -275,10 +275,10 @@ def _check_values(table: ParameterTable, words: Words) -> None:
     extremes = np.array([at.floor, at.ceiling])
     if (table.values[extremes] < 0).any() or table.values[extremes].sum() >= 1:
         refuse(extremes[table.values[extremes] != 0], "must lie between 0 and 1.")
-    rows = own_rows(table.items)
+    rows = ancillary_rows(table.items)
     continuous = np.array([item.closed_form for item in table.items])[table.row_items[rows]]
     unexplained = ~table.pattern[rows].any(1) | (not table.n_roots)
-    errors = at.own[(continuous & unexplained)[:, None] & ~table.present.own]
+    errors = at.ancillary[(continuous & unexplained)[:, None] & ~table.present.ancillary]
     refuse(errors, "must be above 0, because no factor gives the item any variance.")
     variances = at.covariances.diagonal(0, 1, 2)
     refuse(variances[table.values[variances] < 0], "must not be negative.")

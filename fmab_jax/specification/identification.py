@@ -13,7 +13,7 @@ from fmab_jax.errors import ModelError, NotIdentifiedError
 from fmab_jax.model.batches import batches
 from fmab_jax.model.population import extreme_shares
 from fmab_jax.model.table.directions import count_parameters, free_directions, movable
-from fmab_jax.model.table.entries import own_rows
+from fmab_jax.model.table.entries import ancillary_rows
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable, Varying
 from fmab_jax.runtime.matrices import Array, diagonals
 from fmab_jax.specification.row_names import Words, named_rows
@@ -71,7 +71,7 @@ def check_rows_identified(structure: ParameterTable, words: Words) -> None:
         )
     if structure.exploratory and structure.factors > 1:
         _check_factors(structure)
-    if structure.free.own.any():
+    if structure.free.ancillary.any():
         _check_curves(structure)
     _check_count(structure)
     thin, rows = _thinned(structure)
@@ -153,7 +153,7 @@ def _check_curves(structure: ParameterTable) -> None:
         return
     for j, item in enumerate(structure.items):
         points = 1 if j in structure.varying.intercepts else structure.components
-        unknown = item.n_own + item.predictors * (1 + structure.factors * (points > 1))
+        unknown = item.n_ancillary + item.predictors * (1 + structure.factors * (points > 1))
         if item.parameter and item.categories and unknown > points * (item.categories - 1):
             raise NotIdentifiedError(
                 f"In latent classes, an item's {item.parameter.name.replace('_', ' ')} parameter "
@@ -264,10 +264,12 @@ def _implied_moments(
     seen = np.triu(whole | (owner[:, None] != owner))
     parts = [model.log_weights, model.intercepts.T + (loadings * model.means[:, None]).sum(-1)]
     for batch in batches(structure.items):
-        if (own := batch.own_of(model.own)) is not None:
+        if (ancillary := batch.ancillary_of(model.ancillary)) is not None:
             explained = diagonals(products).T[batch.rows[0]]
             normal = batch.item.closed_form and not whole
-            parts.append(batch.item.latent_variance(own, "") + explained if normal else own)
+            parts.append(
+                batch.item.latent_variance(ancillary, "") + explained if normal else ancillary
+            )
     shifts = 0 if model.item_effects is None else model.item_effects.swapaxes(0, 1)
     if model.factor_effects is not None:
         shifts = shifts + loadings @ model.factor_effects
@@ -282,11 +284,11 @@ def _class_table(structure: ParameterTable, vector: np.ndarray) -> np.ndarray:
     y = np.array([*itertools.product(*(range(item.categories) for item in structure.items))])
     logs = model.log_weights[:, None]
     for batch in batches(structure.items):
-        own = batch.own_of(model.own)
+        ancillary = batch.ancillary_of(model.ancillary)
         logs = logs + batch.item.log_probability(
             y.T[batch.columns, None],
             2 * batch.rows_of(model.intercepts)[..., None],
-            None if own is None else own[..., None],
+            None if ancillary is None else ancillary[..., None],
             structure.link,
         ).sum(0)
     each = structure.within if structure.known_groups else len(logs)
@@ -302,11 +304,11 @@ def _thinned(structure: ParameterTable) -> tuple[ParameterTable, np.ndarray]:
     at, owner, seen = structure.positions, structure.row_items, Counter[tuple]()
     if structure.pairs or structure.restrictions is not None:
         return structure, at.raveled()
-    own_owner, kept = owner[own_rows(structure.items)], []
+    ancillary_owner, kept = owner[ancillary_rows(structure.items)], []
     uses = np.bincount(structure.numbers + 1)
     for j, item in enumerate(structure.items):
         fields = at.intercepts[owner == j], at.loadings[owner == j], at.item_effects[owner == j]
-        rows = np.concatenate([x.ravel() for x in (*fields, at.own[own_owner == j])])
+        rows = np.concatenate([x.ravel() for x in (*fields, at.ancillary[ancillary_owner == j])])
         numbers = structure.numbers[rows]
         _, rank, count = np.unique(numbers, return_inverse=True, return_counts=True)
         ties = np.where(uses[numbers + 1] > count[rank], numbers, -2 - rank)
@@ -317,11 +319,11 @@ def _thinned(structure: ParameterTable) -> tuple[ParameterTable, np.ndarray]:
             structure.factors + 1, structure.components * (not structure.factors)
         ):
             kept.append(j)
-    on_rows, on_own = np.isin(owner, kept), np.isin(own_owner, kept)
+    on_rows, on_ancillary = np.isin(owner, kept), np.isin(ancillary_owner, kept)
     by_row = {
         name: getattr(at, name)[on_rows] for name in ("intercepts", "loadings", "item_effects")
     }
-    rows = at._replace(own=at.own[on_own], **by_row).raveled()
+    rows = at._replace(ancillary=at.ancillary[on_ancillary], **by_row).raveled()
     if len(rows) == len(structure.numbers):
         return structure, rows
     place = {j: new for new, j in enumerate(kept)}

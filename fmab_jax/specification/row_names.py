@@ -87,7 +87,7 @@ class Words(NamedTuple):
         yield Row(groups, ops.SHARE, "share"), at.shares
 
     def _item_rows(self, at: Entries) -> Iterator[tuple[Row, np.ndarray]]:
-        coding, intercepts, own = self.coding, iter(at.intercepts), iter(at.own)
+        coding, intercepts, ancillary = self.coding, iter(at.intercepts), iter(at.ancillary)
         for name, item, coded in zip(
             coding.item_names, items_of(coding), coding.items, strict=True
         ):
@@ -95,7 +95,7 @@ class Words(NamedTuple):
                 yield Row(name, ops.INTERCEPT, label), next(intercepts)
             for value in range(item.n_values):
                 first = value == 0 and not item.has_intercept
-                yield _own_row(name, item, value), next(intercepts if first else own)
+                yield _ancillary_row(name, item, value), next(intercepts if first else ancillary)
 
     def placed(self, rows: Sequence[Row], *, strict: bool) -> Iterator[tuple[Row, np.ndarray]]:
         """Each of `rows` with its positions, or -1 in other components. `strict` refuses others."""
@@ -141,7 +141,7 @@ class Words(NamedTuple):
         return ModelError(f"The row {row} is no parameter of a model of these data.{advice}")
 
 
-def _own_row(name: str, item: Item, value: int) -> Row:
+def _ancillary_row(name: str, item: Item, value: int) -> Row:
     assert item.parameter is not None
     op, several = item.parameter.op, item.parameter.several
     rhs = f"{item.parameter.name[0]}{value + 1}" if several else ""

@@ -22,7 +22,7 @@ def rows_of(structure: ParameterTable, params: Params, words: Words) -> tuple[Ro
     free &= ~_standardised(structure, values)
     labels, listed = _labels(structure), structure.present.raveled()
     listed[np.append(structure.positions.means, structure.positions.covariances)] = True
-    listed[np.append(structure.positions.intercepts, structure.positions.own)] = True
+    listed[np.append(structure.positions.intercepts, structure.positions.ancillary)] = True
     listed[structure.positions.shares] = structure.components > 1
     known = [(row, places) for row, places in words.rows() if listed[places].any()]
     higher = {

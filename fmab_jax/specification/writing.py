@@ -9,7 +9,7 @@ import numpy as np
 from fmab_jax.model.batches import row_items
 from fmab_jax.model.items import Item
 from fmab_jax.model.params import varies_with
-from fmab_jax.model.table.entries import COMPONENT_AXES, Entries, own_rows, positions
+from fmab_jax.model.table.entries import COMPONENT_AXES, Entries, ancillary_rows, positions
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable, Varying, is_bifactor
 
 _NOTHING = Varying()
@@ -180,7 +180,7 @@ def what_varies(table: ParameterTable) -> Varying:
     varying: dict[str, set[int]] = {kind: set() for kind in Varying._fields}
     varying["intercepts"] = {*owner[table.differs("intercepts")].tolist()}
     varying["loadings"] = {*owner[table.differs("loadings").any(1)].tolist()}
-    for j in owner[own_rows(items)[table.differs("own")]].tolist():
+    for j in owner[ancillary_rows(items)[table.differs("ancillary")]].tolist():
         varying[varies_with(items[j].field or "")].add(j)
     if table.components == 1 and not table.factors:
         varying["intercepts"] = {*range(len(items))}
@@ -194,11 +194,11 @@ def _tied_across_components(rows: Entries, items: tuple[Item, ...], varying: Var
 
 
 def _varies(items: tuple[Item, ...], varying: Varying) -> list[np.ndarray]:
-    """Whether each of the intercepts, each row of the loadings and each of the `own` varies."""
+    """Whether each intercept, each row of the loadings and each ancillary parameter varies."""
     owner = row_items(items)
     sets = {kind: set(chosen) for kind, chosen in varying._asdict().items()}
-    own = [j in sets[varies_with(items[j].field or "")] for j in owner[own_rows(items)]]
-    return [*(np.isin(owner, [*chosen]) for chosen in varying[:2]), np.array(own, bool)]
+    ancillary = [j in sets[varies_with(items[j].field or "")] for j in owner[ancillary_rows(items)]]
+    return [*(np.isin(owner, [*chosen]) for chosen in varying[:2]), np.array(ancillary, bool)]
 
 
 def _first_of(flags: np.ndarray) -> tuple[int, int]:

@@ -87,10 +87,10 @@ MODELS |= {
         written((*MIXED[:4], TYPES["guessing"](), TYPES["guessing"]()), 3, 1, mask=THREE),
         lambda at: [
             ([at.loadings[0, 0, 0], at.loadings[2, 0, 1]], 1.5),
-            (at.own[0], 0.5),  # a rating's middle threshold
-            ([at.intercepts[1], at.own[3]], None),
-            ([at.loadings[4, 0, 1], at.own[4]], None),
-            (at.own[5:], None),
+            (at.ancillary[0], 0.5),  # a rating's middle threshold
+            ([at.intercepts[1], at.ancillary[3]], None),
+            ([at.loadings[4, 0, 1], at.ancillary[4]], None),
+            (at.ancillary[5:], None),
             ([at.loadings[1, 0, 0], at.covariances[0, 1, 1]], None),
             (at.covariances[0, 2, :2], None),
         ],
@@ -194,7 +194,7 @@ def log_fading(structure, chart, coordinates):
         return jnp.log(jnp.linalg.det(matrices) / matrices.diagonal(0, 1, 2).prod(1)).sum()
     if not structure.constrained or structure.regressed:
         return 0.0
-    gaps = [] if model.own is None else [jnp.exp(model.own)]
+    gaps = [] if model.ancillary is None else [jnp.exp(model.ancillary)]
     return sum(jnp.log(jnp.tanh(8 * x)).sum() for x in (*gaps, model.roots.diagonal(0, 1, 2) ** 2))
 
 

@@ -202,7 +202,7 @@ def test_difficulties_are_where_answers_are_equally_likely():
     def chances(j, z):
         batch = batches(params.items)[j]
         predictor = batch.rows_of(parts.intercepts + parts.loadings[..., 0] * z)
-        return batch.item.chances(predictor, batch.own_of(parts.own), "logit").ravel()
+        return batch.item.chances(predictor, batch.ancillary_of(parts.ancillary), "logit").ravel()
 
     for c in (1, 2, 3):
         assert chances(1, items.loc["item2", f"irt_difficulty_{c}"])[c:].sum() == pytest.approx(0.5)

@@ -16,7 +16,9 @@ def test_the_priors_gradient_in_the_vector(name):
         np.arange(structure.coordinates.size) % 7 == 0
     )  # barriers
     vectors[2] = np.where(
-        np.isin(range(structure.coordinates.size), structure.coordinates.slots.own), 0.5, vectors[2]
+        np.isin(range(structure.coordinates.size), structure.coordinates.slots.ancillary),
+        0.5,
+        vectors[2],
     )
     if structure.ceiling:  # the floor and the ceiling must leave room for the others
         vectors[:, structure.coordinates.slots.ceiling] /= 4

@@ -178,9 +178,9 @@ def test_plausible_values_visit_both_modes():
 def test_the_sampling_prior_is_beta_in_density_and_in_draws():
     item = TYPES["guessing"]()
     prior = hyperparameters(DEFAULT_SAMPLING_PRIOR, structure_for(data().coding))
-    own = np.linspace(1e-4, 6, 60_000)
-    mass = np.exp(item.own_log_density(own, prior)).cumsum()
+    ancillary = np.linspace(1e-4, 6, 60_000)
+    mass = np.exp(item.ancillary_log_density(ancillary, prior)).cumsum()
     beta = stats.beta(3, 9)
-    np.testing.assert_allclose(mass / mass[-1], beta.cdf(item.reported(0, own)[1]), atol=1e-3)
+    np.testing.assert_allclose(mass / mass[-1], beta.cdf(item.reported(0, ancillary)[1]), atol=1e-3)
     drawn = item.reported(*item.from_prior(np.zeros(4000), prior, np.random.default_rng(0)))[1]
     assert stats.kstest(drawn, beta.cdf).pvalue > 0.01

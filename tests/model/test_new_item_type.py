@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import fmab_jax as fmab
 from fmab_jax.data.coding.item_types import READINGS, Reading
-from fmab_jax.model.items import OWN_FIELDS, TYPES, Categorical, Parameter
+from fmab_jax.model.items import ANCILLARY_FIELDS, TYPES, Categorical, Parameter
 from fmab_jax.runtime.matrices import namespace
 from tests.fits import quiet_fit
 
@@ -21,7 +21,7 @@ NAMES = [f"q{j + 1}" for j in range(6)]
 def truth():
     @dataclass(frozen=True)
     class Careless(Categorical):
-        """P(yes) = (1 − slip) · F(predictor). The own parameter is the slip's logit."""
+        """P(yes) = (1 − slip) · F(predictor). The ancillary parameter is the slip's logit."""
 
         steps: tuple[int, ...] = (0, 1)
 
@@ -29,22 +29,22 @@ def truth():
         parameter = Parameter(name="slip", field="slips", title="Slips", bounds=(0, 1))
         log_concave = False
 
-        def log_chances(self, predictor, own, link):
+        def log_chances(self, predictor, ancillary, link):
             xp = namespace(predictor)
-            log_yes = -xp.logaddexp(own, 0) - xp.logaddexp(-predictor, 0)
+            log_yes = -xp.logaddexp(ancillary, 0) - xp.logaddexp(-predictor, 0)
             return xp.concatenate([xp.log(-xp.expm1(log_yes)), log_yes])
 
         def independent(self, means, link):
             return np.log(means / (1 - means)), np.full_like(means, -2)
 
-        def reported(self, intercepts, own):
-            return intercepts, 1 / (1 + namespace(own).exp(-own))
+        def reported(self, intercepts, ancillary):
+            return intercepts, 1 / (1 + namespace(ancillary).exp(-ancillary))
 
         def unconstrained(self, intercepts, values):
             return intercepts, namespace(values).log(values / (1 - values))
 
-        def own_log_density(self, own, prior):
-            return -2 * (own + 2) ** 2
+        def ancillary_log_density(self, ancillary, prior):
+            return -2 * (ancillary + 2) ** 2
 
         def from_prior(self, locations, prior, rng):
             return locations, rng.normal(-2, 0.5, locations.shape)
@@ -52,7 +52,7 @@ def truth():
     READINGS["careless"] = Reading.TWO
     mixture = np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))
     yield fmab.Params(np.linspace(1.5, -1.5, 6), np.full((6, 1), 2.5), *mixture, slips=SLIPS)
-    del READINGS["careless"], TYPES["careless"], OWN_FIELDS["slips"]
+    del READINGS["careless"], TYPES["careless"], ANCILLARY_FIELDS["slips"]
 
 
 @pytest.fixture(scope="module")

@@ -43,7 +43,7 @@ class Local(NamedTuple):
     """
 
     coefficients: np.ndarray  # (rows, r, k, 1 + q): each predictor's intercept and slopes
-    own: np.ndarray  # (the items' own parameters, k)
+    ancillary: np.ndarray  # (the items' ancillary parameters, k)
     logits: np.ndarray  # (r, k) of the components
 
 
@@ -121,14 +121,14 @@ class FittedTable:
         return masses / masses.sum((1, 2), keepdims=True)
 
     def arguments(self, model: Local, j: int) -> tuple[np.ndarray, np.ndarray]:
-        """Item j's predictors (·, r, k, nodes), and its own parameters in a shape that fits."""
+        """Item j's predictors (·, r, k, nodes), and its ancillary parameters, shaped to fit."""
         batch = self.items[j]
         predictor = model.coefficients[batch.rows[:, 0]] @ self.basis
-        return predictor, model.own[batch.own[:, 0], None, :, None]
+        return predictor, model.ancillary[batch.ancillary[:, 0], None, :, None]
 
-    def chances(self, j: int, predictor: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def chances(self, j: int, predictor: np.ndarray, ancillary: np.ndarray) -> np.ndarray:
         """P(each cell of item j), (cells, r, k, nodes)."""
-        item, given = self.items[j].item, own if len(own) else None
+        item, given = self.items[j].item, ancillary if len(ancillary) else None
         if item.categories:
             return item.chances(predictor, given, self.link)
         below = item.at_most(self.cuts[j][:, None, None, None], predictor, given)
@@ -147,14 +147,17 @@ def local(model: Factored, covariates: np.ndarray, components: slice = ALL) -> L
     coefficients = np.empty((*centres.shape, placed.shape[-1]))
     coefficients[..., 0] = centres
     coefficients[..., 1:] = standard_slopes(model._replace(roots=placed[..., 1:]))[:, None]
-    own = np.zeros((0, 1)) if model.own is None else model.own
-    own = own + np.zeros(len(model.log_weights))
+    ancillary = np.zeros((0, 1)) if model.ancillary is None else model.ancillary
+    ancillary = ancillary + np.zeros(len(model.log_weights))
     for name in extreme_shares(model):
         far = np.zeros_like(coefficients[:, :, :1])
         far[..., 0] = FAR_OUT[name]
-        coefficients, own = np.concatenate([coefficients, far], 2), np.c_[own, own[:, 0]]
+        coefficients, ancillary = (
+            np.concatenate([coefficients, far], 2),
+            np.c_[ancillary, ancillary[:, 0]],
+        )
     logits = logits_of(model, covariates)
-    return Local(coefficients[:, :, components], own[:, components], logits[:, components])
+    return Local(coefficients[:, :, components], ancillary[:, components], logits[:, components])
 
 
 def logits_of(model: Factored, covariates: np.ndarray) -> np.ndarray:
@@ -217,8 +220,8 @@ def own_parameters(structure: ParameterTable, *, loadings: bool) -> list[int]:
     slots, found = structure.coordinates.slots, []
     for batch in batches(structure.items, tuple(range(len(structure.items)))):
         fields = [slots.intercepts[batch.rows]]
-        if slots.own is not None:
-            fields.append(slots.own[batch.own])
+        if slots.ancillary is not None:
+            fields.append(slots.ancillary[batch.ancillary])
         if loadings:
             fields.append(slots.loadings[batch.rows])
         found.append({slot for field in fields for slot in np.ravel(field).tolist() if slot >= 0})

@@ -170,9 +170,9 @@ class Moments:
             own, feature, partners, partner = self._with(j)
             changes = np.moveaxis(moves.coefficients[batch.rows[:, 0]], 0, 2)
             changes = changes.reshape(*changes.shape[:2], -1, len(ends))
-            own_changes = moves.own[batch.own[:, 0]].swapaxes(0, 1)
+            ancillary_changes = moves.ancillary[batch.ancillary[:, 0]].swapaxes(0, 1)
             changes = np.concatenate(
-                [np.broadcast_to(x, (r, k, *x.shape[-2:])) for x in (changes, own_changes)], 2
+                [np.broadcast_to(x, (r, k, *x.shape[-2:])) for x in (changes, ancillary_changes)], 2
             )
             slopes = self._slopes(j) * self.joint  # (the item's parameters, features, r, k, nodes)
             pulls = slopes.reshape(-1, *self.joint.shape).transpose(1, 2, 0, 3)
@@ -216,12 +216,12 @@ class Moments:
         return own, mine - np.searchsorted(owners, j), partners, partner
 
     def _slopes(self, j: int) -> np.ndarray:
-        """The derivatives of item j's features in its coefficients and then its own parameters."""
-        predictor, own = self.cells.arguments(self.model, j)
+        """The slopes of item j's features in its coefficients, then its ancillary parameters."""
+        predictor, ancillary = self.cells.arguments(self.model, j)
         slopes, n = [], len(predictor)
-        for index, move in enumerate(STEP * np.eye(n + len(own))[..., None, None, None]):
+        for index, move in enumerate(STEP * np.eye(n + len(ancillary))[..., None, None, None]):
             up, down = (
-                self.cells.chances(j, predictor + h[:n], own + h[n:]) for h in (move, -move)
+                self.cells.chances(j, predictor + h[:n], ancillary + h[n:]) for h in (move, -move)
             )
             # The likeliest cell's change is taken from the others', so that no digits are lost.
             change = np.where(likeliest := self.chances[j] > 0.6, 0, up - down)

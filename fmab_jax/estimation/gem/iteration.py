@@ -68,7 +68,9 @@ def gem_step(
     fitted, slopes = [], 0.0
     for batch, own_sums in zip(kinds, sums, strict=True):
         problem = ItemRegressions(Expected(batch.item, route.link, *own_sums), basis)
-        rows = Penalties(*(joined(batch.rows_of(_linear(x)), batch.own_of(x.own)) for x in fields))
+        rows = Penalties(
+            *(joined(batch.rows_of(_linear(x)), batch.ancillary_of(x.ancillary)) for x in fields)
+        )
         step = Newton(problem.values, problem.slopes).run(rows.start, rows)
         fitted.append((problem.expected, *problem.split(step.params)))
         slopes += problem.in_places(rows.start).reshape(z.shape) if settling else 0.0
@@ -88,9 +90,13 @@ def gem_step(
         )
         means = Newton(points.values, points.slopes).run(params.means, places).params
 
-    intercepts, own = merged_items(kinds, [(x[..., :1], own) for _, x, own in fitted])
+    intercepts, ancillary = merged_items(
+        kinds, [(x[..., :1], ancillary) for _, x, ancillary in fitted]
+    )
     loadings = merged([x[:, :, None, 1:] for _, x, _ in fitted], [batch.rows for batch in kinds])
-    items = expanded(model._replace(intercepts=intercepts, loadings=loadings, own=own), route.items)
+    items = expanded(
+        model._replace(intercepts=intercepts, loadings=loadings, ancillary=ancillary), route.items
+    )
     return value, items._replace(weights=weights, means=means, covariances=covariances)
 
 
@@ -144,7 +150,7 @@ def _precisions(model: Factored, pulls: Factored, penalty: Penalty) -> Factored:
     return model._replace(
         intercepts=jnp.full_like(model.intercepts, on_location),
         loadings=jnp.broadcast_to(on_loadings, model.loadings.shape),
-        own=None if model.own is None else jnp.abs(pulls.own) + on_location,
+        ancillary=None if model.ancillary is None else jnp.abs(pulls.ancillary) + on_location,
     )
 
 

@@ -18,29 +18,29 @@ class Expected(NamedTuple):
     answered: Array  # (items, cells)
     statistics: Array  # (statistics, items, cells)
 
-    def log_likelihood(self, predictor: Array, own: Array) -> Array:
+    def log_likelihood(self, predictor: Array, ancillary: Array) -> Array:
         """That of the complete data, (items, cells)."""
-        base, coefficients = self.item.table(predictor, own, self.link)
+        base, coefficients = self.item.table(predictor, ancillary, self.link)
         return self.answered * base + (self.statistics * coefficients).sum(0)
 
-    def slopes(self, predictor: Array, own: Array) -> tuple[Array, Array]:
+    def slopes(self, predictor: Array, ancillary: Array) -> tuple[Array, Array]:
         """Its gradient (a, items, cells) and expected information (a, a, items, cells).
 
-        They are taken in each predictor and then each own parameter.
+        They are taken in each predictor and then each ancillary parameter.
         """
 
         def parts(*at: Array) -> tuple[Array, Array]:
             return self.item.table(*at, self.link)[1], self.item.expected(*at, self.link)
 
-        coefficients, means = local_slopes(parts, predictor, own)
-        surplus = self.statistics - self.answered * parts(predictor, own)[1]
+        coefficients, means = local_slopes(parts, predictor, ancillary)
+        surplus = self.statistics - self.answered * parts(predictor, ancillary)[1]
         return (coefficients * surplus).sum(1), self.answered * (coefficients[:, None] * means).sum(
             2
         )
 
 
 class ItemRegressions(NamedTuple):
-    """A row for each item: each predictor's intercept and loadings, then its own parameters."""
+    """A row for each item: each predictor's intercept and loadings, then the ancillary ones."""
 
     expected: Expected
     basis: Array  # (cells, 1 + q)
@@ -59,7 +59,7 @@ class ItemRegressions(NamedTuple):
         information = blocks.transpose(2, 0, 3, 1, 4).reshape(items, a * terms, -1)
         if width == a * terms:
             return gradient, information
-        # An own parameter acts in all cells alike, as an intercept does.
+        # An ancillary parameter acts in all cells alike, as an intercept does.
         rows = self.expected.item.predictors
         kept = jnp.array([*range(rows * terms), *range(rows * terms, a * terms, terms)])
         return gradient[:, kept], information[:, kept][:, :, kept]
@@ -71,21 +71,21 @@ class ItemRegressions(NamedTuple):
         return einsum("ajc,ajr->cr", first[: len(loadings)], loadings)
 
     def split(self, coefficients: Array) -> tuple[Array, Array]:
-        """Coefficients as (predictors, items, 1 + q) and (n_own, items, 1) or None."""
+        """Coefficients as (predictors, items, 1 + q) and (n_ancillary, items, 1) or None."""
         cut = self.expected.item.predictors * self.basis.shape[1]
         linear = coefficients[:, :cut].reshape(len(coefficients), -1, self.basis.shape[1])
-        own = coefficients[:, cut:].T[..., None] if self.expected.item.n_own else None
-        return linear.swapaxes(0, 1), own
+        ancillary = coefficients[:, cut:].T[..., None] if self.expected.item.n_ancillary else None
+        return linear.swapaxes(0, 1), ancillary
 
     def _at(self, coefficients: Array) -> tuple[Array, Array]:
-        linear, own = self.split(coefficients)
-        return matmul(linear, self.basis.T), own
+        linear, ancillary = self.split(coefficients)
+        return matmul(linear, self.basis.T), ancillary
 
 
-def joined(linear: Array, own: Array) -> Array:
+def joined(linear: Array, ancillary: Array) -> Array:
     """The inverse of `ItemRegressions.split`."""
     rows = linear.swapaxes(0, 1).reshape(linear.shape[1], -1)
-    return rows if own is None else jnp.concatenate([rows, own[..., 0].T], axis=1)
+    return rows if ancillary is None else jnp.concatenate([rows, ancillary[..., 0].T], axis=1)
 
 
 class PointRegressions(NamedTuple):
@@ -98,7 +98,8 @@ class PointRegressions(NamedTuple):
 
         def value(means: Array) -> Array:
             return sum(
-                e.log_likelihood(_predictors(x, means), own).sum(0) for e, x, own in self.batches
+                e.log_likelihood(_predictors(x, means), ancillary).sum(0)
+                for e, x, ancillary in self.batches
             )
 
         return jax.vmap(value)(trials)
@@ -107,8 +108,8 @@ class PointRegressions(NamedTuple):
         """The rows' gradients and information matrices."""
         gradient: Array = 0.0
         information: Array = 0.0
-        for expected, linear, own in self.batches:
-            first, second = expected.slopes(_predictors(linear, means), own)
+        for expected, linear, ancillary in self.batches:
+            first, second = expected.slopes(_predictors(linear, means), ancillary)
             rows, loadings = len(linear), linear[..., 1:]
             gradient += einsum("aji,ajr->ir", first[:rows], loadings)
             information += einsum("abji,ajr,bjs->irs", second[:rows, :rows], loadings, loadings)

@@ -21,7 +21,7 @@ class Classes(NamedTuple):
     """The items' parameters with no factors, in each run and class."""
 
     intercepts: np.ndarray  # (rows, runs, k)
-    own: np.ndarray | None  # (own parameters, runs, k)
+    ancillary: np.ndarray | None  # (ancillary parameters, runs, k)
     weights: np.ndarray  # (runs, k)
 
     def run(self, index: int) -> "Classes":
@@ -69,14 +69,16 @@ def _maximised(
     weights: np.ndarray,
     structure: ParameterTable,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """One batch's intercepts and own parameters. Own ones that the classes share are pooled."""
+    """One batch's intercepts and ancillary parameters. Those that the classes share are pooled."""
     means = sums.reshape(-1, *given.shape) + _SMOOTHING * kind.means[..., None, None]
-    intercepts, own = kind.batch.item.independent(means / (given + _SMOOTHING), structure.link)
-    if own is not None:
-        slots = kind.batch.own_of(structure.coordinates.slots.own)
-        pooled = np.log((weights * np.exp(own)).sum(-1, keepdims=True))
-        own = np.where((slots[..., :1] == slots[..., -1:])[..., None], pooled, own)
-    return intercepts, own
+    intercepts, ancillary = kind.batch.item.independent(
+        means / (given + _SMOOTHING), structure.link
+    )
+    if ancillary is not None:
+        slots = kind.batch.ancillary_of(structure.coordinates.slots.ancillary)
+        pooled = np.log((weights * np.exp(ancillary)).sum(-1, keepdims=True))
+        ancillary = np.where((slots[..., :1] == slots[..., -1:])[..., None], pooled, ancillary)
+    return intercepts, ancillary
 
 
 def partitions(

@@ -232,15 +232,17 @@ def _from_classes(
         memberships = partitions(scores, sample.counts, count, k, rng)
     classes = latent_classes(sample, structure, memberships, iterations)
     model = factored(base)
-    reference = Classes(model.intercepts, model.own, np.ones(1))
+    reference = Classes(model.intercepts, model.ancillary, np.ones(1))
     if not alone:
         reference = latent_classes(sample, structure, np.ones((1, 1, len(shares))), 0).run(0)
     starts = []
-    for run, (intercepts, own, weights) in enumerate(map(classes.run, range(count))):
+    for run, (intercepts, ancillary, weights) in enumerate(map(classes.run, range(count))):
         start = model._replace(
             intercepts=model.intercepts + intercepts - reference.intercepts,
             loadings=model.loadings * (0.5 if alone else 1.0),
-            own=None if own is None else model.own + own - reference.own,
+            ancillary=None
+            if ancillary is None
+            else model.ancillary + ancillary - reference.ancillary,
             log_weights=np.log(weights),
             means=rng.normal(0, 0.3, (k, structure.factors)),
             residual_covariances=pairs[run],

@@ -63,13 +63,17 @@ def spectral(sample: Sample, structure: ParameterTable) -> Params:
         batch.item.start(means, batch.rows_of(spreads), batch.rows_of(residual), structure.link)
         for batch, *_, means in kinds
     ]
-    intercepts, own = merged_items([kind.batch for kind in kinds], parts)
+    intercepts, ancillary = merged_items([kind.batch for kind in kinds], parts)
     loadings = loadings * merged([part[2] for part in parts], places)[:, None]
     if structure.equal_loadings:
         loadings = structure.pattern * (
             np.abs(loadings).sum(0) / np.maximum(structure.pattern.sum(0), 1)
         )
-    items = intercepts[:, None], loadings[:, None], None if own is None else own[:, None]
+    items = (
+        intercepts[:, None],
+        loadings[:, None],
+        None if ancillary is None else ancillary[:, None],
+    )
     return expanded(
         Factored(*items, np.zeros(1), np.zeros((1, q)), np.eye(q)[None]), structure.items
     )

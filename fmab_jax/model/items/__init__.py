@@ -3,7 +3,14 @@
 import importlib
 import pkgutil
 
-from fmab_jax.model.items.base import OWN_FIELDS, TYPES, Categorical, Item, Parameter, parameters
+from fmab_jax.model.items.base import (
+    ANCILLARY_FIELDS,
+    TYPES,
+    Categorical,
+    Item,
+    Parameter,
+    parameters,
+)
 from fmab_jax.model.items.binary import Binary
 from fmab_jax.model.items.links import LINKS
 
@@ -11,8 +18,8 @@ for _module in pkgutil.iter_modules(__path__):  # a type enters `TYPES` when it 
     importlib.import_module(f"{__name__}.{_module.name}")
 
 __all__ = [
+    "ANCILLARY_FIELDS",
     "LINKS",
-    "OWN_FIELDS",
     "TYPES",
     "Binary",
     "Categorical",

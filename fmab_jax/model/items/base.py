@@ -5,12 +5,13 @@ For every type, log P(answer | predictor) is linear in a few statistics of the a
     log P(y) = base + statistics(y) · coefficients + constant(y)
 
 where `table` gives the base and the coefficients at any nodes. An item has one linear predictor
-(a nominal item has several), and may have unconstrained parameters of its `own`.
+(a nominal item has several), and may have `ancillary` parameters beside its intercept and loadings,
+such as the gaps between its thresholds. They are unconstrained.
 
 Methods serve many items of one kind at a time, in NumPy or in JAX. Their arguments are shaped
 
     predictor  (predictors, items, *cells)
-    own        (n_own, items, *cells), which broadcasts; None if there are none
+    ancillary  (n_ancillary, items, *cells), which broadcasts; None if there are none
     means      (statistics, items, *cells): averages of the statistics over people
 """
 
@@ -33,7 +34,9 @@ class Parameter:
     title: str
     op: str = ""  # in the parameter table; by default its name
     several: bool = False  # whether an item may have more values than one
-    replaces_intercept: bool = False  # so that there are n_own + 1 values, and not n_own
+    replaces_intercept: bool = (
+        False  # so that there are n_ancillary + 1 values, and not n_ancillary
+    )
     unit_power: int = 0  # of the item's unit, if it has one
     bounds: tuple[float, float] = (-math.inf, math.inf)
     reaches_bound: bool = False  # whether an estimate may come to rest on the lower one
@@ -50,13 +53,16 @@ class Parameter:
 
 # Both are filled as types are defined. The first two fields keep their order in a pytree.
 TYPES: dict[str, type["Item"]] = {}
-OWN_FIELDS: dict[str, tuple[str, ...]] = {"thresholds": (), "residual_variances": ()}  # their axes
+ANCILLARY_FIELDS: dict[str, tuple[str, ...]] = {
+    "thresholds": (),
+    "residual_variances": (),
+}  # their axes
 
 
 def parameters() -> dict[str, Parameter]:
     """Every parameter that an item type declares, by its field."""
     declared = {kind.parameter.field: kind.parameter for kind in TYPES.values() if kind.parameter}
-    return {field: declared[field] for field in OWN_FIELDS}
+    return {field: declared[field] for field in ANCILLARY_FIELDS}
 
 
 THRESHOLDS = Parameter(
@@ -77,7 +83,7 @@ class Item:
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ()  # the values of `link=` that it takes; () if it has none
-    parameter: ClassVar[Parameter | None] = None  # as which its own parameters are reported
+    parameter: ClassVar[Parameter | None] = None  # as which its ancillary parameters are reported
     closed_form: ClassVar[bool] = False  # jointly normal with the factors, so it needs no nodes
     has_units: ClassVar[bool] = False  # the user's, which its predictor shares
     decimal: ClassVar[bool] = False  # any number is an answer, and it has a density
@@ -87,7 +93,7 @@ class Item:
         if "name" in vars(cls):
             TYPES[cls.name] = cls
             if cls.parameter:
-                OWN_FIELDS[cls.parameter.field] = cls.parameter.axes
+                ANCILLARY_FIELDS[cls.parameter.field] = cls.parameter.axes
 
     @property
     def field(self) -> str | None:
@@ -102,7 +108,7 @@ class Item:
     @property
     def n_values(self) -> int:
         """How many values its `parameter` has."""
-        return self.n_own + (not self.has_intercept)
+        return self.n_ancillary + (not self.has_intercept)
 
     @property
     def ordered(self) -> bool:
@@ -120,7 +126,7 @@ class Item:
         return 1
 
     @property
-    def n_own(self) -> int:
+    def n_ancillary(self) -> int:
         """Its parameters beside intercepts and loadings."""
         return 1 if self.parameter else 0
 
@@ -143,7 +149,7 @@ class Item:
         """Answers (people, items) as (people, statistics, items). An answer of 0 gives zeros."""
         raise NotImplementedError
 
-    def table(self, predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
+    def table(self, predictor: Array, ancillary: Array, link: str) -> tuple[Array, Array]:
         """The base (items, *cells) and the coefficients (statistics, items, *cells)."""
         raise NotImplementedError
 
@@ -151,15 +157,15 @@ class Item:
         """The part of log P(y) that no parameter changes, if there is one."""
         return None
 
-    def log_probability(self, y: Array, predictor: Array, own: Array, link: str) -> Array:
+    def log_probability(self, y: Array, predictor: Array, ancillary: Array, link: str) -> Array:
         """log P(y), for answers that broadcast to (items, *cells)."""
         raise NotImplementedError
 
-    def expected(self, predictor: Array, own: Array, link: str) -> Array:
+    def expected(self, predictor: Array, ancillary: Array, link: str) -> Array:
         """The statistics' expectations, (statistics, items, *cells)."""
         raise NotImplementedError
 
-    def at_most(self, y: np.ndarray, predictor: np.ndarray, own: Array) -> np.ndarray:
+    def at_most(self, y: np.ndarray, predictor: np.ndarray, ancillary: Array) -> np.ndarray:
         """P(answer ≤ y), of a type without categories. The checks of fit cut it into ranges."""
         raise NotImplementedError
 
@@ -167,28 +173,28 @@ class Item:
         """Whether its one coefficient is the predictor, and its base has a bounded slope."""
         return False
 
-    def draw(self, uniform: Array, predictor: Array, own: Array, link: str) -> Array:
+    def draw(self, uniform: Array, predictor: Array, ancillary: Array, link: str) -> Array:
         """Answers from uniform random numbers, both (items, *cells)."""
         raise NotImplementedError
 
     # The prior
 
-    def locations(self, intercepts: Array, own: Array) -> Array:
+    def locations(self, intercepts: Array, ancillary: Array) -> Array:
         """The values that get the prior of an intercept, (any, items, *cells)."""
         return intercepts
 
-    def own_log_prior(self, own: Array, penalty: Any) -> Array:
-        """The rest of the log-prior of its own parameters, (items, *cells)."""
-        return 0 * own[0]
+    def ancillary_log_prior(self, ancillary: Array, penalty: Any) -> Array:
+        """The rest of the log-prior of its ancillary parameters, (items, *cells)."""
+        return 0 * ancillary[0]
 
-    def own_log_density(self, own: Array, prior: Any) -> Array:
-        """The same under the proper `prior` of `sample`, with the Jacobian, shaped like `own`."""
+    def ancillary_log_density(self, ancillary: Array, prior: Any) -> Array:
+        """The same under the proper `prior` of `sample`, with the Jacobian, for each parameter."""
         raise NotImplementedError
 
     def from_prior(
         self, locations: np.ndarray, prior: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Intercepts and own parameters from that `prior`, given independent `locations`."""
+        """Intercepts and ancillary parameters from that `prior`, given independent `locations`."""
         return locations, None
 
     @property
@@ -199,7 +205,7 @@ class Item:
     # Starting values (NumPy)
 
     def independent(self, means: np.ndarray, link: str) -> tuple[np.ndarray, np.ndarray | None]:
-        """The intercepts and own parameters that give these `means` with no factors."""
+        """The intercepts and ancillary parameters that give these `means` with no factors."""
         raise NotImplementedError
 
     def scores(self, y: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -216,7 +222,7 @@ class Item:
     def start(
         self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """Rough intercepts, own parameters, and the loading for each unit of standardised loading.
+        """Rough intercepts, ancillary parameters, and the loading per unit of a standardised one.
 
         The factors leave x a standard deviation of `residual`, (predictors, items).
         """
@@ -224,9 +230,9 @@ class Item:
 
     # Reporting
 
-    def reported(self, intercepts: Array, own: Array) -> tuple[Array, Array]:
+    def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
         """The intercepts as they are reported, and the values of `field`, (values, items, ·)."""
-        return intercepts, own
+        return intercepts, ancillary
 
     def unconstrained(self, intercepts: Array, values: Array) -> tuple[Array, Array]:
         """The inverse of `reported`."""
@@ -236,7 +242,7 @@ class Item:
         """What is wrong with these values of `field`, if anything."""
         return None
 
-    def latent_variance(self, own: Array, link: str) -> Array | None:
+    def latent_variance(self, ancillary: Array, link: str) -> Array | None:
         """The residual variance of a continuous response behind the answer, if there is one."""
         return None
 
@@ -245,13 +251,13 @@ class Item:
 class Categorical(Item):
     """Answers 0, 1, ..., whose statistics are an indicator of each category but the first."""
 
-    def log_chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def log_chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         """log P(each category), (categories, items, *cells)."""
         raise NotImplementedError
 
-    def chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         """P(each category), (categories, items, *cells)."""
-        return namespace(predictor).exp(self.log_chances(predictor, own, link))
+        return namespace(predictor).exp(self.log_chances(predictor, ancillary, link))
 
     def is_valid(self, y: np.ndarray) -> np.ndarray:
         return np.isin(y, range(self.categories))
@@ -259,19 +265,19 @@ class Categorical(Item):
     def statistics(self, y: Array) -> Array:
         return y[:, None] == np.arange(1, self.categories, dtype=y.dtype)[:, None]
 
-    def table(self, predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
-        logs = self.log_chances(predictor, own, link)
+    def table(self, predictor: Array, ancillary: Array, link: str) -> tuple[Array, Array]:
+        logs = self.log_chances(predictor, ancillary, link)
         return logs[0], logs[1:] - logs[0]
 
-    def log_probability(self, y: Array, predictor: Array, own: Array, link: str) -> Array:
-        logs = self.log_chances(predictor, own, link)
+    def log_probability(self, y: Array, predictor: Array, ancillary: Array, link: str) -> Array:
+        logs = self.log_chances(predictor, ancillary, link)
         return ((y == self.each(logs)) * logs).sum(0)
 
-    def expected(self, predictor: Array, own: Array, link: str) -> Array:
-        return self.chances(predictor, own, link)[1:]
+    def expected(self, predictor: Array, ancillary: Array, link: str) -> Array:
+        return self.chances(predictor, ancillary, link)[1:]
 
-    def draw(self, uniform: Array, predictor: Array, own: Array, link: str) -> Array:
-        at_least = self.chances(predictor, own, link)[:0:-1].cumsum(0)
+    def draw(self, uniform: Array, predictor: Array, ancillary: Array, link: str) -> Array:
+        at_least = self.chances(predictor, ancillary, link)[:0:-1].cumsum(0)
         return (uniform < at_least).sum(0).astype(np.int8)
 
     def each(self, like: Array, values: Any = None) -> np.ndarray:
@@ -300,7 +306,7 @@ class Cumulative(Categorical):
         density = np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi)
         return density.sum(0, keepdims=True), (cuts * density).sum(0, keepdims=True)
 
-    def latent_variance(self, own: Array, link: str) -> Array:
+    def latent_variance(self, ancillary: Array, link: str) -> Array:
         return LATENT_VARIANCES[link]
 
 

@@ -15,22 +15,22 @@ class Binary(Cumulative):
 
     name = "binary"
 
-    def log_chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def log_chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         return log_upper(predictor * self.each(predictor, (1, -1)), link)
 
-    def chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         # XLA would fuse a concatenation with the `exp` in `tails` into a loop it cannot vectorise.
         return namespace(predictor).where(self.each(predictor) == 0, *tails(predictor, link))
 
-    def table(self, predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
+    def table(self, predictor: Array, ancillary: Array, link: str) -> tuple[Array, Array]:
         log_no = log_upper(predictor, link)
         log_odds = predictor if self.is_canonical(link) else log_upper(-predictor, link) - log_no
         return log_no[0], log_odds
 
-    def log_probability(self, y: Array, predictor: Array, own: Array, link: str) -> Array:
+    def log_probability(self, y: Array, predictor: Array, ancillary: Array, link: str) -> Array:
         return log_upper((1 - 2 * y) * predictor[0], link)
 
-    def expected(self, predictor: Array, own: Array, link: str) -> Array:
+    def expected(self, predictor: Array, ancillary: Array, link: str) -> Array:
         return tails(predictor, link)[1]
 
     def is_canonical(self, link: str) -> bool:

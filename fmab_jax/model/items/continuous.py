@@ -1,4 +1,4 @@
-"""Continuous items: Normal(predictor, residual variance). The own parameter is the variance's log.
+"""Continuous items: Normal(predictor, residual variance). The variance's log is ancillary.
 
 While a model is fitted, these items are standardised (`model.units`).
 """
@@ -37,35 +37,37 @@ class Continuous(Item):
     def statistics(self, y: Array) -> Array:
         return namespace(y).stack([y, y**2], axis=1)
 
-    def table(self, predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
+    def table(self, predictor: Array, ancillary: Array, link: str) -> tuple[Array, Array]:
         xp = namespace(predictor)
-        precision = xp.broadcast_to(xp.exp(-own), predictor.shape)
-        base = self.log_probability(0.0, predictor, own, link)
+        precision = xp.broadcast_to(xp.exp(-ancillary), predictor.shape)
+        base = self.log_probability(0.0, predictor, ancillary, link)
         return base, xp.concatenate([precision * predictor, -precision / 2])
 
-    def log_probability(self, y: Array, predictor: Array, own: Array, link: str) -> Array:
-        squares = (y - predictor[0]) ** 2 * namespace(own).exp(-own[0])
-        return -0.5 * (math.log(2 * math.pi) + own[0] + squares)
+    def log_probability(self, y: Array, predictor: Array, ancillary: Array, link: str) -> Array:
+        squares = (y - predictor[0]) ** 2 * namespace(ancillary).exp(-ancillary[0])
+        return -0.5 * (math.log(2 * math.pi) + ancillary[0] + squares)
 
-    def expected(self, predictor: Array, own: Array, link: str) -> Array:
+    def expected(self, predictor: Array, ancillary: Array, link: str) -> Array:
         xp = namespace(predictor)
-        return xp.concatenate([predictor, predictor**2 + xp.exp(own)])
+        return xp.concatenate([predictor, predictor**2 + xp.exp(ancillary)])
 
-    def at_most(self, y: np.ndarray, predictor: np.ndarray, own: Array) -> np.ndarray:
-        return special(predictor).ndtr((y - predictor[0]) * np.exp(-own[0] / 2))
+    def at_most(self, y: np.ndarray, predictor: np.ndarray, ancillary: Array) -> np.ndarray:
+        return special(predictor).ndtr((y - predictor[0]) * np.exp(-ancillary[0] / 2))
 
-    def draw(self, uniform: Array, predictor: Array, own: Array, link: str) -> Array:
+    def draw(self, uniform: Array, predictor: Array, ancillary: Array, link: str) -> Array:
         xp = namespace(predictor)
-        return predictor[0] + xp.exp(own[0] / 2) * special(uniform).ndtri(uniform + 1e-20)
+        return predictor[0] + xp.exp(ancillary[0] / 2) * special(uniform).ndtri(uniform + 1e-20)
 
-    def own_log_prior(self, own: Array, penalty: Any) -> Array:
+    def ancillary_log_prior(self, ancillary: Array, penalty: Any) -> Array:
         """Like one more answer at some distance, so that no component can shrink onto ties."""
-        xp = namespace(own)
-        prior = -0.5 * penalty.covariance_strength * (own + PRIOR_VARIANCE * xp.exp(-own))
-        return (prior - 100 * xp.maximum(math.log(LEAST_VARIANCE) - own, 0) ** 3)[0]
+        xp = namespace(ancillary)
+        prior = (
+            -0.5 * penalty.covariance_strength * (ancillary + PRIOR_VARIANCE * xp.exp(-ancillary))
+        )
+        return (prior - 100 * xp.maximum(math.log(LEAST_VARIANCE) - ancillary, 0) ** 3)[0]
 
-    def own_log_density(self, own: Array, prior: Any) -> Array:
-        return -0.5 * (own + prior.residual_scale * namespace(own).exp(-own))
+    def ancillary_log_density(self, ancillary: Array, prior: Any) -> Array:
+        return -0.5 * (ancillary + prior.residual_scale * namespace(ancillary).exp(-ancillary))
 
     def from_prior(
         self, locations: np.ndarray, prior: Any, rng: np.random.Generator
@@ -81,8 +83,8 @@ class Continuous(Item):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return means[:1], 2 * np.log(spread * residual), spread
 
-    def reported(self, intercepts: Array, own: Array) -> tuple[Array, Array]:
-        return intercepts, namespace(own).exp(own)
+    def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
+        return intercepts, namespace(ancillary).exp(ancillary)
 
     def unconstrained(self, intercepts: Array, values: Array) -> tuple[Array, Array]:
         return intercepts, namespace(values).log(values)
@@ -90,5 +92,5 @@ class Continuous(Item):
     def check(self, values: np.ndarray) -> str | None:
         return "must be above 0" if (values <= 0).any() else None
 
-    def latent_variance(self, own: Array, link: str) -> Array:
-        return namespace(own).exp(own[0])
+    def latent_variance(self, ancillary: Array, link: str) -> Array:
+        return namespace(ancillary).exp(ancillary[0])

@@ -22,24 +22,24 @@ class Count(Item):
     def statistics(self, y: Array) -> Array:
         return y[:, None]
 
-    def table(self, predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
-        return -self.expected(predictor, own, link)[0], predictor
+    def table(self, predictor: Array, ancillary: Array, link: str) -> tuple[Array, Array]:
+        return -self.expected(predictor, ancillary, link)[0], predictor
 
     def constant(self, y: Array) -> Array:
         return -special(y).gammaln(y + 1)
 
-    def log_probability(self, y: Array, predictor: Array, own: Array, link: str) -> Array:
-        return y * predictor[0] - self.expected(predictor, own, link)[0] + self.constant(y)
+    def log_probability(self, y: Array, predictor: Array, ancillary: Array, link: str) -> Array:
+        return y * predictor[0] - self.expected(predictor, ancillary, link)[0] + self.constant(y)
 
-    def expected(self, predictor: Array, own: Array, link: str) -> Array:
+    def expected(self, predictor: Array, ancillary: Array, link: str) -> Array:
         xp = namespace(predictor)
         return xp.exp(xp.minimum(predictor, _HIGHEST))
 
-    def at_most(self, y: np.ndarray, predictor: np.ndarray, own: Array) -> np.ndarray:
-        return special(predictor).pdtr(np.floor(y), self.expected(predictor, own, "")[0])
+    def at_most(self, y: np.ndarray, predictor: np.ndarray, ancillary: Array) -> np.ndarray:
+        return special(predictor).pdtr(np.floor(y), self.expected(predictor, ancillary, "")[0])
 
-    def draw(self, uniform: Array, predictor: Array, own: Array, link: str) -> Array:
-        rate = self.expected(predictor, own, link)[0]
+    def draw(self, uniform: Array, predictor: Array, ancillary: Array, link: str) -> Array:
+        rate = self.expected(predictor, ancillary, link)[0]
         if namespace(rate) is np:
             return _quantile(uniform, rate)
         like = jax.ShapeDtypeStruct(uniform.shape, uniform.dtype)

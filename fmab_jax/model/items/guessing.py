@@ -1,6 +1,6 @@
 """Yes/no items that can be guessed, the three-parameter model: P(yes) = g + (1 − g) F(predictor).
 
-The item's own parameter is a square root of the odds of g. So g = 0 is an ordinary point, at which
+The ancillary parameter is a square root of the odds of g. So g = 0 is an ordinary point, at which
 it can be fixed or an optimiser can come to rest.
 """
 
@@ -29,22 +29,22 @@ class Guessing(Cumulative):
     )
     log_concave = False
 
-    def log_chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def log_chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         xp = namespace(predictor)
-        return xp.where(self.each(predictor) == 0, *_log_no_and_yes(predictor, own, link))
+        return xp.where(self.each(predictor) == 0, *_log_no_and_yes(predictor, ancillary, link))
 
-    def table(self, predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
-        log_no, log_yes = _log_no_and_yes(predictor, own, link)
+    def table(self, predictor: Array, ancillary: Array, link: str) -> tuple[Array, Array]:
+        log_no, log_yes = _log_no_and_yes(predictor, ancillary, link)
         return log_no[0], log_yes - log_no
 
-    def own_log_prior(self, own: Array, penalty: Any) -> Array:
-        return penalty.weight_strength * _log_pseudo_answers(own)[0]
+    def ancillary_log_prior(self, ancillary: Array, penalty: Any) -> Array:
+        return penalty.weight_strength * _log_pseudo_answers(ancillary)[0]
 
-    def own_log_density(self, own: Array, prior: Any) -> Array:
-        """g is beta, and its slope in `own` is 2 · own / (1 + own²)²."""
-        xp = namespace(own)
-        jacobian = 0.5 * xp.log(own**2 + _LEAST_ODDS) - 2 * xp.log1p(own**2)
-        return (prior.concentration - 1) * _log_pseudo_answers(own) + jacobian
+    def ancillary_log_density(self, ancillary: Array, prior: Any) -> Array:
+        """g is beta, and its slope in `ancillary` is 2 · ancillary / (1 + ancillary²)²."""
+        xp = namespace(ancillary)
+        jacobian = 0.5 * xp.log(ancillary**2 + _LEAST_ODDS) - 2 * xp.log1p(ancillary**2)
+        return (prior.concentration - 1) * _log_pseudo_answers(ancillary) + jacobian
 
     def from_prior(
         self, locations: np.ndarray, prior: Any, rng: np.random.Generator
@@ -61,12 +61,12 @@ class Guessing(Cumulative):
     def start(
         self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        intercepts, own = self.independent(means, "probit")
+        intercepts, ancillary = self.independent(means, "probit")
         scale = LINKS["probit"] / LINKS[link] / residual
-        return intercepts * scale, own, scale
+        return intercepts * scale, ancillary, scale
 
-    def reported(self, intercepts: Array, own: Array) -> tuple[Array, Array]:
-        return intercepts, own**2 / (1 + own**2)
+    def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
+        return intercepts, ancillary**2 / (1 + ancillary**2)
 
     def unconstrained(self, intercepts: Array, values: Array) -> tuple[Array, Array]:
         # JAX's slope of √0 is infinite, which would make every gradient NaN.
@@ -77,14 +77,14 @@ class Guessing(Cumulative):
         return "must be at least 0 and below 1" if ((values < 0) | (values >= 1)).any() else None
 
 
-def _log_no_and_yes(predictor: Array, own: Array, link: str) -> tuple[Array, Array]:
+def _log_no_and_yes(predictor: Array, ancillary: Array, link: str) -> tuple[Array, Array]:
     """With the odds of g, P(no) = (1 − F) / (1 + odds) and P(yes) = (odds + F) / (1 + odds)."""
-    xp, odds = namespace(predictor), own**2
+    xp, odds = namespace(predictor), ancillary**2
     floor = float(np.finfo(predictor.dtype).tiny) ** 0.4  # its inverse square is still finite
     knows, log_total = xp.exp(log_upper(-predictor, link)), xp.log1p(odds)
     return log_upper(predictor, link) - log_total, xp.log(odds + knows + floor) - log_total
 
 
-def _log_pseudo_answers(own: Array) -> Array:
-    xp, odds = namespace(own), own**2
+def _log_pseudo_answers(ancillary: Array) -> Array:
+    xp, odds = namespace(ancillary), ancillary**2
     return _LUCKY * xp.log(odds + _LEAST_ODDS) - (_LUCKY + _UNLUCKY) * xp.log1p(odds)

@@ -21,7 +21,7 @@ class Nominal(Categorical):
     def ordered(self) -> bool:
         return self.categories == 2
 
-    def log_chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def log_chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         return log_softmax(with_zero(predictor))
 
     def independent(self, means: np.ndarray, link: str) -> tuple[np.ndarray, None]:

@@ -1,6 +1,6 @@
 """Ratings under the graded model: P(y ≥ c) = F(predictor − threshold_c), thresholds rising.
 
-Inside, the thresholds' mean is taken into the intercept, and the item's own parameters are the
+Inside, the thresholds' mean is taken into the intercept, and the ancillary parameters are the
 logs of the gaps between them. They then stay in order whatever the optimiser does.
 """
 
@@ -23,36 +23,36 @@ class Ordinal(Cumulative):
     parameter = THRESHOLDS
 
     @property
-    def n_own(self) -> int:
+    def n_ancillary(self) -> int:
         return self.categories - 2
 
-    def log_chances(self, predictor: Array, own: Array, link: str) -> Array:
-        edges = self._edges(predictor, own)
+    def log_chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
+        edges = self._edges(predictor, ancillary)
         return _log_between(edges[:-1], edges[1:], predictor, link)
 
-    def chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         if link != "logit":
-            return super().chances(predictor, own, link)
-        xp, edges = namespace(predictor), self._edges(predictor, own)
+            return super().chances(predictor, ancillary, link)
+        xp, edges = namespace(predictor), self._edges(predictor, ancillary)
         above, below = tails(edges - predictor, link)  # one `exp` for each threshold, and no `log`
         return above[:-1] * below[1:] * -xp.expm1(edges[:-1] - edges[1:])
 
-    def log_probability(self, y: Array, predictor: Array, own: Array, link: str) -> Array:
-        edges = self._edges(predictor, own)
+    def log_probability(self, y: Array, predictor: Array, ancillary: Array, link: str) -> Array:
+        edges = self._edges(predictor, ancillary)
         chosen = y == self.each(edges)
         lower, upper = (chosen * edges[:-1]).sum(0), (chosen * edges[1:]).sum(0)
         return _log_between(lower, upper, predictor[0], link)
 
-    def locations(self, intercepts: Array, own: Array) -> Array:
-        return self.reported(intercepts, own)[1]
+    def locations(self, intercepts: Array, ancillary: Array) -> Array:
+        return self.reported(intercepts, ancillary)[1]
 
-    def own_log_prior(self, own: Array, penalty: Any) -> Array:
+    def ancillary_log_prior(self, ancillary: Array, penalty: Any) -> Array:
         """Like half an answer in each narrow category, which keeps its thresholds apart."""
-        xp = namespace(own)
-        return 0.5 * penalty.weight_strength * xp.log(-xp.expm1(-xp.exp(own))).sum(0)
+        xp = namespace(ancillary)
+        return 0.5 * penalty.weight_strength * xp.log(-xp.expm1(-xp.exp(ancillary))).sum(0)
 
-    def own_log_density(self, own: Array, prior: Any) -> Array:
-        return own  # the Jacobian of the gaps
+    def ancillary_log_density(self, ancillary: Array, prior: Any) -> Array:
+        return ancillary  # the Jacobian of the gaps
 
     def from_prior(
         self, locations: np.ndarray, prior: Any, rng: np.random.Generator
@@ -68,31 +68,37 @@ class Ordinal(Cumulative):
         scale = LINKS["probit"] / LINKS[link] / residual
         return *self.unconstrained(0, self.cuts(means, "probit") * scale), scale
 
-    def reported(self, intercepts: Array, own: Array) -> tuple[Array, Array]:
-        thresholds = -intercepts if own is None else _centred_thresholds(own) - intercepts
+    def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
+        thresholds = (
+            -intercepts if ancillary is None else _centred_thresholds(ancillary) - intercepts
+        )
         return namespace(intercepts).zeros_like(intercepts), thresholds
 
     def unconstrained(self, intercepts: Array, values: Array) -> tuple[Array, Array]:
         xp = namespace(values)
-        own = xp.log(xp.maximum(values[1:] - values[:-1], 1e-12)) if self.n_own else None
-        return intercepts - values.mean(0, keepdims=True), own
+        ancillary = (
+            xp.log(xp.maximum(values[1:] - values[:-1], 1e-12)) if self.n_ancillary else None
+        )
+        return intercepts - values.mean(0, keepdims=True), ancillary
 
     def check(self, values: np.ndarray) -> str | None:
         return "must rise within each ordinal item" if (np.diff(values, axis=0) < 0).any() else None
 
-    def _edges(self, predictor: Array, own: Array) -> Array:
+    def _edges(self, predictor: Array, ancillary: Array) -> Array:
         """The centred thresholds, between two that are out of reach."""
         xp = namespace(predictor)
-        if own is None:
+        if ancillary is None:
             return self.each(predictor, (-_BEYOND, 0, _BEYOND))
-        inner = _centred_thresholds(own)
+        inner = _centred_thresholds(ancillary)
         return xp.concatenate([inner[:1] - _BEYOND, inner, inner[-1:] + _BEYOND])
 
 
-def _centred_thresholds(own: Array) -> Array:
+def _centred_thresholds(ancillary: Array) -> Array:
     # A product with a small matrix compiles and differentiates faster than a cumulative sum.
-    gaps = namespace(own).exp(own).reshape(len(own), -1)
-    return product(_centred_sums(len(own)).astype(own.dtype), gaps).reshape(-1, *own.shape[1:])
+    gaps = namespace(ancillary).exp(ancillary).reshape(len(ancillary), -1)
+    return product(_centred_sums(len(ancillary)).astype(ancillary.dtype), gaps).reshape(
+        -1, *ancillary.shape[1:]
+    )
 
 
 @cache

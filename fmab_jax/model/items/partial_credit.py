@@ -15,27 +15,27 @@ from fmab_jax.runtime.matrices import Array, namespace
 
 @dataclass(frozen=True)
 class PartialCredit(Categorical):
-    """Inside, the thresholds sum to zero, and all but the last are the item's own parameters."""
+    """Inside, the thresholds sum to zero, and all but the last are the ancillary parameters."""
 
     name = "partial_credit"
     links = ("logit",)
     parameter = THRESHOLDS
 
     @property
-    def n_own(self) -> int:
+    def n_ancillary(self) -> int:
         return self.categories - 2
 
-    def log_chances(self, predictor: Array, own: Array, link: str) -> Array:
+    def log_chances(self, predictor: Array, ancillary: Array, link: str) -> Array:
         logits = self.each(predictor, self.steps) * predictor
-        if own is not None:
-            logits = logits - with_zero(self._thresholds(own)).cumsum(0)
+        if ancillary is not None:
+            logits = logits - with_zero(self._thresholds(ancillary)).cumsum(0)
         return log_softmax(logits)
 
-    def locations(self, intercepts: Array, own: Array) -> Array:
-        return self.reported(intercepts, own)[1]
+    def locations(self, intercepts: Array, ancillary: Array) -> Array:
+        return self.reported(intercepts, ancillary)[1]
 
-    def own_log_density(self, own: Array, prior: Any) -> Array:
-        return 0 * own  # the thresholds are linear in them
+    def ancillary_log_density(self, ancillary: Array, prior: Any) -> Array:
+        return 0 * ancillary  # the thresholds are linear in them
 
     def from_prior(
         self, locations: np.ndarray, prior: Any, rng: np.random.Generator
@@ -50,19 +50,19 @@ class PartialCredit(Categorical):
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         return *self.independent(means, link), 1 / (spread * residual)
 
-    def reported(self, intercepts: Array, own: Array) -> tuple[Array, Array]:
+    def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
         thresholds = -self._strides(intercepts) * intercepts
-        if own is not None:
-            thresholds = thresholds + self._thresholds(own)
+        if ancillary is not None:
+            thresholds = thresholds + self._thresholds(ancillary)
         return namespace(intercepts).zeros_like(intercepts), thresholds
 
     def unconstrained(self, intercepts: Array, values: Array) -> tuple[Array, Array]:
         centre = values.sum(0, keepdims=True) / self.steps[-1]
-        own = (values - self._strides(values) * centre)[:-1] if self.n_own else None
-        return intercepts - centre, own
+        ancillary = (values - self._strides(values) * centre)[:-1] if self.n_ancillary else None
+        return intercepts - centre, ancillary
 
     def _strides(self, like: Array) -> np.ndarray:
         return self.each(like, np.diff(self.steps))
 
-    def _thresholds(self, own: Array) -> Array:
-        return namespace(own).concatenate([own, -own.sum(0, keepdims=True)])
+    def _thresholds(self, ancillary: Array) -> Array:
+        return namespace(ancillary).concatenate([ancillary, -ancillary.sum(0, keepdims=True)])

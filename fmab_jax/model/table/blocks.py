@@ -33,21 +33,23 @@ class ItemValues(NamedTuple):
     def inverse(self, result: Array) -> Array:
         xp = namespace(result)
         result, first = xp.moveaxis(result, -1, 0), int(not self.item.has_intercept)
-        own = result[first:] if self.item.n_own else None
-        return xp.moveaxis(self.item.reported(first * result[:1], own)[1], 0, -1)
+        ancillary = result[first:] if self.item.n_ancillary else None
+        return xp.moveaxis(self.item.reported(first * result[:1], ancillary)[1], 0, -1)
 
     def mended(self, values: np.ndarray) -> np.ndarray:
         result, first = self._unconstrained(values), int(not self.item.has_intercept)
-        own = np.nan_to_num(result[..., first:], nan=0, posinf=0)
-        result[..., first:] = np.maximum(own, _COMFORTABLE)
+        ancillary = np.nan_to_num(result[..., first:], nan=0, posinf=0)
+        result[..., first:] = np.maximum(ancillary, _COMFORTABLE)
         return self.inverse(result)
 
     def _unconstrained(self, values: Array) -> Array:
         xp = namespace(values)
         values = xp.moveaxis(values, -1, 0)
-        intercepts, own = self.item.unconstrained(0 * values[:1], values)
+        intercepts, ancillary = self.item.unconstrained(0 * values[:1], values)
         parts = [] if self.item.has_intercept else [intercepts]
-        return xp.moveaxis(xp.concatenate(parts if own is None else [*parts, own]), 0, -1)
+        return xp.moveaxis(
+            xp.concatenate(parts if ancillary is None else [*parts, ancillary]), 0, -1
+        )
 
 
 class Covariances(NamedTuple):

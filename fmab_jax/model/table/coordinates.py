@@ -56,7 +56,7 @@ class Coordinates:
             item_effects=at.item_effects[:, : None if "item_effects" in apart else 1],
         )
         fields = [field[:, :width] for field in at[:3]] + [*at[3:]]
-        used = [True, True, at.own.size, True, True, True]
+        used = [True, True, at.ancillary.size, True, True, True]
         used += [*(getattr(table.present, name).any() for name in OPTIONAL[:-1]), table.pairs]
         fields = [field for field, kept in zip(fields, used, strict=True) if kept]
         places = iter(numbered(field.shape for field in fields))
@@ -155,7 +155,7 @@ class Coordinates:
                 if not self._table.pairs or self._residuals_are_valid(self._split(turned)):
                     break
                 values[self._places.residual_covariances] *= 0.5
-                self._split(values).own[continuous_batch(self._table.items).own] += 0.1
+                self._split(values).ancillary[continuous_batch(self._table.items).ancillary] += 0.1
             for block in self.blocks:
                 bad = block.places[invalid[block.places].reshape(len(block.places), -1).any(1)]
                 with np.errstate(all="ignore"):
@@ -188,7 +188,7 @@ class Coordinates:
     def _residuals_are_valid(self, model: Factored) -> Array:
         """Whether the residuals' covariance matrices are all positive definite."""
         xp, matrices = (
-            namespace(model.own),
+            namespace(model.ancillary),
             residual_matrices(model, continuous_batch(self._table.items)),
         )
         return xp.linalg.eigvalsh(xp.nan_to_num(matrices, posinf=0)).min((-2, -1)) > -1e-13
@@ -260,7 +260,9 @@ class Coordinates:
         for batch in batches(self._table.items):
             if batch.item.parameter:
                 parts = [] if batch.item.has_intercept else [batch.rows_of(self._places.intercepts)]
-                parts += [batch.own_of(self._places.own)] if batch.item.n_own else []
+                parts += (
+                    [batch.ancillary_of(self._places.ancillary)] if batch.item.n_ancillary else []
+                )
                 index = np.concatenate(parts).reshape(batch.item.n_values, -1).T
                 plain = self._are_whole(index) & (self._slots[index] >= 0).all(1)
                 if batch.item.closed_form:  # an item without error has no log variance to turn to

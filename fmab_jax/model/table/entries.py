@@ -26,7 +26,7 @@ class Entries(NamedTuple):
 
     intercepts: np.ndarray  # (rows, k); where thresholds replace the intercept, the first of them
     loadings: np.ndarray  # (rows, k, q)
-    own: np.ndarray  # (the items' other values, k)
+    ancillary: np.ndarray  # (the items' other values, k)
     shares: np.ndarray  # (k,)
     means: np.ndarray  # (k, q)
     covariances: np.ndarray  # (k, q, q), with zeros above the diagonal
@@ -55,7 +55,7 @@ class Entries(NamedTuple):
 
 
 COMPONENT_AXES = {
-    name: int(name in ("intercepts", "loadings", "own", "item_effects"))
+    name: int(name in ("intercepts", "loadings", "ancillary", "item_effects"))
     for name in Entries._fields
     if name not in ("skewness", "floor", "ceiling")
 }
@@ -66,8 +66,8 @@ def positions(items: tuple[Item, ...], q: int, k: int, m: int, pairs: bool = Fal
 
     Only a table with `pairs` has rows for the covariances between items.
     """
-    rows, own = len(row_items(items)), sum(item.n_own for item in items)
-    shapes = (rows, k), (rows, k, q), (own, k), (k,), (k, q), (k, q, q)
+    rows, ancillary = len(row_items(items)), sum(item.n_ancillary for item in items)
+    shapes = (rows, k), (rows, k, q), (ancillary, k), (k,), (k, q), (k, q, q)
     effects = (k, m), (k, q, m), (rows, k, m), (k, q, q)
     return Entries(*numbered([*shapes, *effects, (q,), (), (), (k, rows * pairs, rows * pairs)]))
 
@@ -88,16 +88,18 @@ def entries_of(model: Factored, items: tuple[Item, ...], like: Entries) -> Entri
     if not like.residual_covariances.size:
         model = model._replace(residual_covariances=None)
     intercepts = np.array(model.intercepts)
-    own = np.zeros((0, 1)) if model.own is None else np.array(model.own)
+    ancillary = np.zeros((0, 1)) if model.ancillary is None else np.array(model.ancillary)
     for batch in batches(items):
         if batch.item.parameter:
-            values = batch.item.reported(batch.rows_of(intercepts), batch.own_of(model.own))[1]
+            values = batch.item.reported(
+                batch.rows_of(intercepts), batch.ancillary_of(model.ancillary)
+            )[1]
             if not batch.item.has_intercept:
                 intercepts[batch.rows], values = values[:1], values[1:]
-            own[batch.own] = values
+            ancillary[batch.ancillary] = values
     weights, covariances = np.exp(model.log_weights), np.tril(model.roots @ model.roots.mT)
     others = (0.0 if x is None else x for x in model[-len(OPTIONAL) :])
-    fields = intercepts, model.loadings, own, weights, model.means, covariances, *others
+    fields = intercepts, model.loadings, ancillary, weights, model.means, covariances, *others
     return Entries(*map(np.broadcast_to, fields, map(np.shape, like)))
 
 
@@ -117,22 +119,25 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def model_of(entries: Entries, items: tuple[Item, ...]) -> Factored:
     """The inverse of `entries_of`. Values that no model could have are mended."""
-    intercepts, own = np.array(entries.intercepts), np.array(entries.own)
+    intercepts, ancillary = np.array(entries.intercepts), np.array(entries.ancillary)
     for batch in batches(items):
         if batch.item.parameter:
             first = int(not batch.item.has_intercept)
-            values = np.vstack([intercepts[batch.rows[:first]], own[batch.own]]).T
-            block = ItemValues(batch.own.T, batch.item)
+            values = np.vstack([intercepts[batch.rows[:first]], ancillary[batch.ancillary]]).T
+            block = ItemValues(batch.ancillary.T, batch.item)
             with np.errstate(all="ignore"):
                 turned: Array = block.forward(values)
                 mended = block.forward(block.mended(values))
             turned = np.transpose(np.where(np.isnan(turned), mended, turned))
-            intercepts[batch.rows[:first]], own[batch.own] = turned[:first], turned[first:]
+            intercepts[batch.rows[:first]], ancillary[batch.ancillary] = (
+                turned[:first],
+                turned[first:],
+            )
     sizes, axes = np.linalg.eigh(entries.covariances)
     roots = cholesky(axes * abs(sizes)[:, None] @ axes.mT)
     shares = np.maximum(entries.shares, 1e-6)
     mixture = np.log(shares / shares.sum()), entries.means, roots
-    of_items = intercepts, entries.loadings, own if own.size else None
+    of_items = intercepts, entries.loadings, ancillary if ancillary.size else None
     model = Factored(*of_items, *mixture, *entries[-len(OPTIONAL) :])
     return _through(model, _total_effects(entries))
 
@@ -182,27 +187,27 @@ def at_covariates(entries: Entries, items: tuple[Item, ...], step: np.ndarray) -
 
 def _raised(entries: Entries, items: tuple[Item, ...], change: np.ndarray) -> Entries:
     """The items after a `change` (rows, k or 1) in their predictors."""
-    of_rows, of_own = speeds(items)
+    of_rows, of_ancillary = speeds(items)
     return entries._replace(
         intercepts=entries.intercepts + of_rows[:, None] * change,
-        own=entries.own + of_own[:, None] * change[own_rows(items)],
+        ancillary=entries.ancillary + of_ancillary[:, None] * change[ancillary_rows(items)],
     )
 
 
 @lru_cache(maxsize=256)
 def speeds(items: tuple[Item, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """What one unit more of the predictor adds to each of the `intercepts`, and of the `own`."""
-    of_rows, of_own = np.ones(len(row_items(items))), np.zeros(len(own_rows(items)))
+    """What one unit more of the predictor adds to the `intercepts`, and to the `ancillary`."""
+    of_rows, of_ancillary = np.ones(len(row_items(items))), np.zeros(len(ancillary_rows(items)))
     for batch in batches(items):
         if not batch.item.has_intercept:
-            own = np.zeros((batch.item.n_own, 1)) if batch.item.n_own else None
-            low, high = (batch.item.reported(np.full((1, 1), x), own)[1] for x in (0.0, 1.0))
-            of_rows[batch.rows], of_own[batch.own] = (high - low)[:1], (high - low)[1:]
-    return of_rows, of_own
+            ancillary = np.zeros((batch.item.n_ancillary, 1)) if batch.item.n_ancillary else None
+            low, high = (batch.item.reported(np.full((1, 1), x), ancillary)[1] for x in (0.0, 1.0))
+            of_rows[batch.rows], of_ancillary[batch.ancillary] = (high - low)[:1], (high - low)[1:]
+    return of_rows, of_ancillary
 
 
 @lru_cache(maxsize=256)
-def own_rows(items: tuple[Item, ...]) -> np.ndarray:
-    """The first row of the item that each of the `own` belongs to."""
+def ancillary_rows(items: tuple[Item, ...]) -> np.ndarray:
+    """The first row of the item that each of the `ancillary` belongs to."""
     first_rows = np.searchsorted(row_items(items), np.arange(len(items)))
-    return np.repeat(first_rows, [item.n_own for item in items])
+    return np.repeat(first_rows, [item.n_ancillary for item in items])

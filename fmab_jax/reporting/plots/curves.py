@@ -127,8 +127,12 @@ def _answers_along(fit: Fit, r: int) -> tuple[np.ndarray, np.ndarray]:
     )
     found: dict[int, np.ndarray] = {}
     for batch in batches(fit.params.items):
-        item, own = batch.item, batch.own_of(model.own)
-        arguments = batch.rows_of(predictors), None if own is None else own[..., None], fit.link
+        item, ancillary = batch.item, batch.ancillary_of(model.ancillary)
+        arguments = (
+            batch.rows_of(predictors),
+            None if ancillary is None else ancillary[..., None],
+            fit.link,
+        )
         values = item.chances(*arguments) if item.categories else item.expected(*arguments)[:1]
         found.update(zip(batch.columns, values.swapaxes(0, 1), strict=True))
     return z, np.concatenate([found[j] for j in sorted(found)])

@@ -22,7 +22,7 @@ from fmab_jax.data.coding.response_patterns import (
     total_weights,
 )
 from fmab_jax.data.files.sources import from_pandas
-from fmab_jax.data.files.table import Column, Notes, locate
+from fmab_jax.data.files.table import Column, Notes, former_names, locate
 from fmab_jax.data.files.values import counted, listing, name_key
 from fmab_jax.data.notes import Kind, without
 from fmab_jax.data.survey.design import Design
@@ -55,6 +55,7 @@ class Background:
         missing: Mapping[Column, Set[str]] | None = None,
     ) -> None:
         self._source = columns, index, missing
+        self.former_names = {str(c.name): name for c, name in former_names(columns).items()}
         # Those that came as text, in which 1.10 is not yet 1.1.
         texts = [c for c in columns if c.original is None and not c.categorical]
         self.as_written = [column for column in texts if column.n_distinct <= _MOST_SPELLINGS]
@@ -64,7 +65,11 @@ class Background:
     @cached_property
     def frame(self) -> pd.DataFrame | None:
         frame, self._source = as_frame(*self._source), ((), None, None)
-        return frame
+        if frame is None or not self.former_names:
+            return frame
+        from fmab_jax.data.former_names import with_former_names
+
+        return with_former_names(frame, self.former_names)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,6 +180,9 @@ def background_column(data: Data, name: Any, role: str | None = None) -> Column:
     With the `role` of an option of `read`, it may also be given by its position.
     """
     known = [] if data.background is None else list(data.background.columns)
+    if name_key(name) not in map(name_key, known):
+        renamed = {name_key(old): new for new, old in data._background.former_names.items()}
+        name = renamed.get(name_key(name), name)
     alike = [j for j, other in enumerate(known) if name_key(other) == name_key(name)]
     if data.background is None or not (role or (alike and isinstance(name, str))):
         why = " It is an item; leave it out of the items." if name in data.item_names else ""
@@ -189,7 +197,7 @@ def background_column(data: Data, name: Any, role: str | None = None) -> Column:
     codes = {entry.name: set(entry.codes) for entry in data.coding.background_missing}
     written = data._background.as_written
     for column in (blanked(c, codes.get(c.name)) for c in written if c.name in frame):
-        if frame.equals(as_frame([column], None)):
+        if (unchanged := as_frame([column], None)) is not None and unchanged.equals(frame):
             return column
     return from_pandas(frame).columns[0]
 

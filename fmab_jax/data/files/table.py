@@ -112,7 +112,7 @@ class Table:
 
     def under_names(self, used: Iterable[Any]) -> Table:
         """The table with its columns' former names, if one of the `used` is only such a name."""
-        former = {c: name for c in self.columns if (name := getattr(c.name, "former", None))}
+        former = former_names(self.columns)
         outdated = {*map(name_key, former.values())} - self._by_key.keys()
         if not outdated or outdated.isdisjoint(map(name_key, used)):
             return self
@@ -131,6 +131,11 @@ class Table:
         for column in self.columns + self.person_columns:
             groups.setdefault(key(column.name), []).append(column)
         return groups
+
+
+def former_names(columns: Iterable[Column]) -> dict[Column, str]:
+    """The former name of each column that has one."""
+    return {c: name for c in columns if (name := getattr(c.name, "former", None))}
 
 
 def locate(name: Any, names: Sequence[str], role: str) -> int:

@@ -2,11 +2,13 @@
 
 import csv
 import io
+import pickle
 
+import numpy as np
 import openpyxl
 import pytest
 
-from fmab_jax.data import Coding, read, read_like
+from fmab_jax.data import Coding, read, read_like, with_covariates
 from fmab_jax.data.files.exports import platform_records
 from fmab_jax.data.files.table import Column
 from tests.data.files import exports
@@ -111,3 +113,18 @@ def test_names_from_the_first_row_alone_still_find_their_columns():
     saved = Coding.from_json(old.coding.to_json())
     assert rows(read_like(as_text(table), saved)) == rows(read_like(new, saved)) == rows(new)
     assert read(new, items=former[1:3]).item_names == new.item_names[1:3]
+
+
+def test_the_background_answers_to_names_from_the_first_row_alone():
+    table, items = exports.surveymonkey("numbers")
+    data = read(as_text(table), items=["I was content"])
+    background, second = data.background, (exports.RATINGS[:, 1] + 1).tolist()
+    assert list(background)[-3:] == items[:3] and "column11" in background
+    assert background["column11"].tolist() == background[items[1]].tolist() == second
+    assert list(background[[exports.QUESTION, "column12"]]) == [exports.QUESTION, "column12"]
+    assert pickle.loads(pickle.dumps(background))[:5].loc[:, "column11"].tolist() == second[:5]
+    assert background.groupby("column11").size().tolist() == np.bincount(second)[1:].tolist()
+    data = with_covariates(data, ["column11"])
+    assert data.covariates[data.row_pattern, 0].tolist() == second
+    with pytest.raises(KeyError, match="column99"):
+        background["column99"]

@@ -98,7 +98,8 @@ def read(
         sheet: A workbook's sheet or an R file's table: its name, or its number from 1.
         item_types: "binary", "guessing", "tick_box" (a blank is no), "ordinal", "partial_credit",
             "nominal", "continuous" or "count": one for all items, or a dict by item. Without
-            `items`, a dict's items join those detected.
+            `items`, a dict's items join those detected. The ratings of a `Data`, such as `bfi()`,
+            can be read again as the numbers that code them.
         categories: The answers from lowest to highest: one list, or a dict by item.
         cluster: The column of a survey's clusters, which may be numbered within strata.
         strata: The column of a survey's strata.

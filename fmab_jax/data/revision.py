@@ -11,10 +11,10 @@ import numpy as np
 from fmab_jax.data.coding.columns import as_frame, missing_tokens
 from fmab_jax.data.coding.item_coding import ItemCoding, MissingCodes
 from fmab_jax.data.coding.item_types import READINGS, Reading, checked_type
-from fmab_jax.data.coding.response_patterns import answered, category_indices
+from fmab_jax.data.coding.response_patterns import answered, as_floats, category_indices
 from fmab_jax.data.dataset import Data, assemble, background_column, chosen_only, restored
 from fmab_jax.data.files.table import Notes, check_size, locate
-from fmab_jax.data.files.values import as_list, listing, option
+from fmab_jax.data.files.values import as_list, is_number, listing, option
 from fmab_jax.data.notes import Kind, without
 from fmab_jax.data.survey.covariates_and_groups import with_covariates
 from fmab_jax.data.survey.design import design_of, design_weight_type, members_of
@@ -120,7 +120,7 @@ def read_again(data: Data, items: Any, weights: Any, weight_type: str | None) ->
 
 
 def with_types(data: Data, item_types: Any) -> Data:
-    """The same categories under other types."""
+    """The same answers under other types. Categories can become the numbers that code them."""
     names, types = data.item_names, list(data.item_types)
     if isinstance(item_types, Mapping):
         for name, item_type in item_types.items():
@@ -135,15 +135,33 @@ def with_types(data: Data, item_types: Any) -> Data:
     if any(READINGS[name] is Reading.TWO and len(labels) > 2 for name, labels in pairs):
         plain = replace(chosen_only(plain), as_read=None)  # two of them may be all that were chosen
     items = tuple(map(_retyped, names, plain.coding.items, types))
-    return _derived_like(data, replace(plain, coding=replace(plain.coding, items=items)))
+    patterns = plain.patterns
+    for j, (old, new) in enumerate(zip(plain.coding.items, items, strict=True)):
+        if old.reading.has_categories and not new.reading.has_categories:
+            patterns = as_floats(patterns).copy() if patterns is plain.patterns else patterns
+            numbers = np.append(_category_numbers(old), np.nan)  # the last entry serves gaps
+            patterns[:, j] = numbers[category_indices(plain.patterns[:, j])]
+    retyped = replace(plain, patterns=patterns, coding=replace(plain.coding, items=items))
+    if patterns is not plain.patterns:
+        retyped = with_items(retyped, range(len(names)))
+    return _derived_like(data, retyped)
 
 
 def _retyped(name: str, item: ItemCoding, item_type: str) -> ItemCoding:
     reading = READINGS[item_type]
     if reading is item.reading:
         return item._replace(type=item_type)
-    if not (reading.has_categories and item.reading.has_categories):
+    as_numbers = not reading.has_categories
+    if not item.reading.has_categories:
         why = f"it was read as {item.reading.value}. Read the source again with that type"
+    elif as_numbers and np.isnan(_category_numbers(item)).any():
+        why = "its categories are not one number each. Code them as numbers in the source"
+    elif reading is Reading.COUNTS and item.reversed:
+        why = f"counts cannot be reversed. Leave it out of {option('reverse')}"
+    elif reading is Reading.COUNTS and any(n < 0 or n % 1 for n in _category_numbers(item)):
+        why = "a count is a whole number, and not negative"
+    elif as_numbers:
+        return ItemCoding.plain(item_type)._replace(missing=item.missing, reversed=item.reversed)
     elif reading is Reading.TWO and len(item.labels) != 2:
         why = f"it has {len(item.labels)} categories"
     elif reading is not Reading.UNORDERED and not item.ordered:
@@ -153,6 +171,13 @@ def _retyped(name: str, item: ItemCoding, item_type: str) -> ItemCoding:
     else:
         return item._replace(type=item_type)
     raise DataError(f"The item {name!r} cannot become {item_type}: {why}.")
+
+
+def _category_numbers(item: ItemCoding) -> np.ndarray:
+    """The number that the source wrote for each category, or NaN; negated in a reversed item."""
+    written = ([float(value) for value in values if is_number(value)] for values in item.values)
+    numbers = np.array([found[0] if len(found) == 1 else np.nan for found in written])
+    return 0.0 - numbers if item.reversed else numbers
 
 
 def with_reversed(data: Data, reverse: Any) -> Data:

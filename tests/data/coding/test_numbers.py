@@ -104,3 +104,32 @@ def test_real_numbers():
 def test_a_typeset_minus_sign():
     data = read({"q1": ["−0.48", "1.5", "2.25"], "q2": ["−1,5", "0,25", "3,5"]})
     assert data.patterns[data.row_pattern].tolist() == [[-0.48, -1.5], [1.5, 0.25], [2.25, 3.5]]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"item_types": "continuous"},
+        {"item_types": "continuous", "reverse": ["b"]},
+        {"item_types": {"a": "count", "c": "continuous"}, "reverse": ["b", "c"]},
+    ],
+)
+def test_categories_become_the_numbers_of_their_source(options):
+    source = {"a": [1, 2, 4, 9, 4], "b": [5, None, 3, 4, 3], "c": [0, 1, 1, 0, 1]}
+    again = read(read(source, items=list(source), missing=9), **options)
+    direct = read(source, items=list(source), missing=9, **options)
+    assert again.coding.items == direct.coding.items
+    np.testing.assert_array_equal(again.patterns, direct.patterns)
+    np.testing.assert_array_equal(again.row_pattern, direct.row_pattern)
+
+
+@pytest.mark.parametrize(
+    ("answers", "item_type", "why"),
+    [
+        (["never", "often", "always"], "continuous", "not one number each"),
+        ([-1, 0, 1], "count", "not negative"),
+    ],
+)
+def test_categories_that_are_no_such_numbers(answers, item_type, why):
+    with pytest.raises(DataError, match=why):
+        read(read({"a": answers, "b": answers}, item_types="ordinal"), item_types=item_type)

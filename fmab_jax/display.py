@@ -66,11 +66,6 @@ def number(value: Any, digits: int = 3) -> str:
     return "n/a" if math.isnan(value) else f"{value:z.{digits}f}"
 
 
-def plural(count: float, noun: str) -> str:
-    """ "1 factor", "2 factors"."""
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
-
-
 def as_text(sections: Sequence[Section]) -> str:
     """Sections in aligned columns: the first to the left, the others to the right."""
     blocks = []

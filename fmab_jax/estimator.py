@@ -7,14 +7,16 @@ from typing import Any, Self
 import numpy as np
 
 from fmab_jax.data import read
-from fmab_jax.data.files.values import as_list, name_key
+from fmab_jax.data.files.values import name_key
 from fmab_jax.errors import DataError
 from fmab_jax.estimation.planning import table_for
 from fmab_jax.model.prior import DEFAULT_PRIOR, Prior
 from fmab_jax.model.sample import sample_of
+from fmab_jax.options import as_list
 from fmab_jax.results import fitting
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of, posterior_of
+from fmab_jax.results.scoring import posterior_of
 from fmab_jax.specification.request import Specification
 
 try:

@@ -1,4 +1,4 @@
-"""Checks of the plain options that many functions share."""
+"""The plain options that many functions share: their checks, and their forms."""
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
@@ -40,3 +40,12 @@ def by_item(table: Any, item_names: Sequence[str]) -> Any:
     if absent := [name for name in item_names if name not in names]:
         raise ModelError(f"The table is indexed by item, but has no row for {', '.join(absent)}.")
     return table.iloc[[names.index(name) for name in item_names]]
+
+
+def as_list(value: Any) -> list[Any]:
+    """An option that takes one value or several, as a list."""
+    if value is None:
+        return []
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        return [value]
+    return as_list(value.tolist()) if hasattr(value, "tolist") else list(value)

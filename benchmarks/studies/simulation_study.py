@@ -84,7 +84,7 @@ def models_tried(tables):
     return fit_ladder(tables, rungs, "forward")
 
 
-def cells_of(entries):
+def crosstab_of(entries):
     kept = ("factors", "components", "covariance", "log_likelihood", "parameters")
     return [{name: row[name] for name in kept} for _, fit, row in entries if fit]
 
@@ -97,7 +97,10 @@ def run_trap(trait, people, seeds):
         logits = intercepts + trait(rng, people)[:, None] * loadings.T
         tables.append(fmab.read((rng.logistic(size=logits.shape) < logits).astype(int)))
     return [
-        {"cells": cells_of(entries), "peaks": peaks(chosen(entries, "bic", "forward").best.params)}
+        {
+            "cells": crosstab_of(entries),
+            "peaks": peaks(chosen(entries, "bic", "forward").best.params),
+        }
         for entries in models_tried(tables)
     ]
 
@@ -115,7 +118,7 @@ def run_design(truth, people, seeds):
         labels = np.abs(fit.params.weights[:, None] - found.weights).argmin(1)
         records.append(
             {
-                "cells": cells_of(entries),
+                "cells": crosstab_of(entries),
                 "items": np.column_stack(found[:2]).T.tolist(),
                 "misclassified": float((labels[fit.predict()] != sample.components).mean()),
             }

@@ -20,7 +20,7 @@ from fmab_jax.estimation.plan import Plan
 from fmab_jax.model.items import TYPES
 from fmab_jax.model.params import AXES, MAY_VARY, Params
 from fmab_jax.model.table.parameter_table import ParameterTable
-from fmab_jax.results.defined import named_values
+from fmab_jax.results.defined_parameters import named_values
 from fmab_jax.specification import axis_names as labels
 from fmab_jax.specification.model_options import options_of
 from fmab_jax.specification.rows import Row

@@ -10,12 +10,13 @@ from fmab_jax import limits
 from fmab_jax.bayes import inference_data
 from fmab_jax.bayes.summaries import Summaries
 from fmab_jax.data import Data
-from fmab_jax.display import Displayed, Section, number, plural
+from fmab_jax.display import Displayed, Section, number
 from fmab_jax.errors import ModelError, warn
 from fmab_jax.model.params import Params
 from fmab_jax.model.sample import Sample, answered, sample_of
 from fmab_jax.model.simulation import draw
 from fmab_jax.options import choice, whole_number
+from fmab_jax.phrases import plural
 from fmab_jax.progress import progress_bar
 
 if TYPE_CHECKING:

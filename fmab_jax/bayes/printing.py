@@ -12,8 +12,9 @@ import numpy as np
 from fmab_jax.bayes import inference_data
 from fmab_jax.bayes.convergence import convergence
 from fmab_jax.data import Data, write_atomic
-from fmab_jax.display import Section, as_text, number, plural
+from fmab_jax.display import Section, as_text, number
 from fmab_jax.errors import FmabError
+from fmab_jax.phrases import plural
 
 _CONSTRAINED = "A parameter table fixes or ties some parameters. Fixed ones are not listed."
 _NOTES = {

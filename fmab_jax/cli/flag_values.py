@@ -132,7 +132,7 @@ def model_file(name: str) -> str | Path:
     """The model text in a file, or the file's path if it holds a parameter table."""
     from fmab_jax import limits
     from fmab_jax.data.files.decoding import decode
-    from fmab_jax.data.files.table import Notes
+    from fmab_jax.data.notes import Notes
     from fmab_jax.specification.request import TABLE_SUFFIXES
 
     path = Path(name).expanduser()

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fmab_jax.data.coding.columns import as_frame, blanked
+from fmab_jax.data.coding.frames import as_frame
 from fmab_jax.data.coding.item_coding import Coding, ItemCoding
 from fmab_jax.data.coding.item_types import Reading
+from fmab_jax.data.coding.missing_codes import blanked
 from fmab_jax.data.coding.response_patterns import (
     MISSING,
     answered,
@@ -21,13 +22,14 @@ from fmab_jax.data.coding.response_patterns import (
     group_rows,
     total_weights,
 )
-from fmab_jax.data.files.sources import from_pandas
-from fmab_jax.data.files.table import Column, Notes, former_names, locate
-from fmab_jax.data.files.values import counted, listing, name_key
-from fmab_jax.data.notes import Kind, without
+from fmab_jax.data.files.in_memory import from_pandas
+from fmab_jax.data.files.table import Column, former_names, locate
+from fmab_jax.data.files.values import name_key
+from fmab_jax.data.notes import Kind, Notes, without
 from fmab_jax.data.survey.design import Design
 from fmab_jax.data.survey.weights import WeightType, row_weights
 from fmab_jax.errors import UnknownColumnError
+from fmab_jax.phrases import listing, plural
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -143,8 +145,8 @@ class Data:
     def __repr__(self) -> str:
         weights = "" if self.weight_type == "none" else f", {self.weight_type} weights"
         return (
-            f"Data({counted(self.n_rows, 'row')}, {counted(len(self.item_names), 'item')}, "
-            f"{counted(len(self.patterns), 'pattern')}, n = {self.n:,.0f}{weights})"
+            f"Data({plural(self.n_rows, 'row')}, {plural(len(self.item_names), 'item')}, "
+            f"{plural(len(self.patterns), 'pattern')}, n = {self.n:,.0f}{weights})"
         )
 
 
@@ -234,7 +236,7 @@ def _arrays(patterns: np.ndarray, row_pattern: np.ndarray, weights: np.ndarray) 
     return arrays
 
 
-def chosen_only(data: Data) -> Data:
+def without_empty_categories(data: Data) -> Data:
     """The data with the categories that somebody with a positive weight chose.
 
     A row of weight 0 that gave another answer has a gap there. Yes/no items keep both categories.

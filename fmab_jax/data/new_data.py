@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from fmab_jax.data.coding.answers import code_answers
-from fmab_jax.data.coding.columns import (
-    as_index,
+from fmab_jax.data.coding.frames import as_index
+from fmab_jax.data.coding.item_coding import Coding, ItemCoding
+from fmab_jax.data.coding.item_selection import find_id
+from fmab_jax.data.coding.item_types import Reading
+from fmab_jax.data.coding.long_form import long_columns, widen
+from fmab_jax.data.coding.missing_codes import (
     background_missing,
     blanked,
     declared_missing,
     missing_tokens,
 )
-from fmab_jax.data.coding.item_coding import Coding, ItemCoding
-from fmab_jax.data.coding.item_selection import find_id
-from fmab_jax.data.coding.item_types import Reading
-from fmab_jax.data.coding.long_form import long_columns, widen
 from fmab_jax.data.coding.response_patterns import (
     MISSING,
     NO,
@@ -34,8 +34,9 @@ from fmab_jax.data.coding.yes_no import Codebook
 from fmab_jax.data.dataset import Background, Data, assemble, restored
 from fmab_jax.data.files.decoding import reading_notes
 from fmab_jax.data.files.layout import FileOptions
-from fmab_jax.data.files.table import Column, Notes, Table
-from fmab_jax.data.files.values import counted, is_number, listing, name_key, option
+from fmab_jax.data.files.table import Column, Table
+from fmab_jax.data.files.values import is_number, name_key
+from fmab_jax.data.notes import Notes
 from fmab_jax.data.reader import load, refuse_options
 from fmab_jax.data.revision import (
     with_background_missing,
@@ -45,9 +46,10 @@ from fmab_jax.data.revision import (
     with_subpopulation,
 )
 from fmab_jax.data.survey.covariates_and_groups import lacks_covariates, with_covariates_of
-from fmab_jax.data.survey.design import Design, design_of, design_weight_type, members_of
+from fmab_jax.data.survey.design import Design, design_of, design_weight_type, in_subpopulation
 from fmab_jax.data.survey.weights import check_weight_type, names_a_column, weight_values
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import listing, option, plural
 
 _FAIR_SIZE = 30  # people, before it is odd that nobody chose the lowest category of any item
 
@@ -130,8 +132,8 @@ def read_like(
         background = Background([] if bare else rest, index, blanks)
         idle = lacks_covariates(background, coding) | (weights is not None and weights == 0)
         domain = table.lookup(coding.subpopulation) if coding.subpopulation else None
-        if (members := members_of(domain, table.n_rows, None, notes)) is not None:
-            idle = idle | ~members
+        if (included := in_subpopulation(domain, table.n_rows, None, notes)) is not None:
+            idle = idle | ~included
         answers = code_answers(items, codings, table.n_rows, notes, idle)
         plain = replace(coding, items=codings, covariates=(), groups=None, component_names=())
         plain = plain if domain else replace(plain, subpopulation=None)
@@ -140,7 +142,7 @@ def read_like(
             *(answers, plain, weights, weight_type, notes),
             index=index,
             design=design,
-            subpopulation=members,
+            subpopulation=included,
             _background=background,
         )
         return check_origin(with_covariates_of(data, coding))
@@ -208,8 +210,8 @@ def _by_position(names: Sequence[str], named: bool, coding: Coding, notes: Notes
         )
     elif layout is None:
         raise DataError(
-            f"The new data have {counted(len(names), 'unnamed column')}, but the model has "
-            f"{counted(len(coding.item_names), 'item')}: {listing(coding.item_names)}. Give one "
+            f"The new data have {plural(len(names), 'unnamed column')}, but the model has "
+            f"{plural(len(coding.item_names), 'item')}: {listing(coding.item_names)}. Give one "
             "column for each, in that order, or name the columns."
         )
     return layout

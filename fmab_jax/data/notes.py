@@ -1,9 +1,17 @@
-"""Notes that have a kind, by which a later step of reading finds them."""
+"""The notes on how data were read. Some have a kind, by which a later step finds them."""
 
 from collections.abc import Iterable
 from enum import Enum, auto
 
-from fmab_jax.data.files.table import Notes
+from fmab_jax.errors import warn
+
+
+class Notes(list[str]):
+    """Sentences on how the data were read. They are saved with a model: no ids, no answers."""
+
+    def warn(self, message: str) -> None:
+        self.append(message)
+        warn(message)
 
 
 class Kind(Enum):

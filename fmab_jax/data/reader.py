@@ -9,27 +9,22 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fmab_jax.data.coding.answers import code_answers
-from fmab_jax.data.coding.columns import (
-    as_index,
-    background_missing,
-    blanked,
-    missing_tokens,
-)
+from fmab_jax.data.coding.frames import as_index
 from fmab_jax.data.coding.item_coder import Coder, remark_on
 from fmab_jax.data.coding.item_coding import Coding, MissingCodes
 from fmab_jax.data.coding.item_selection import choose_items, find_id, looks_like_weights
 from fmab_jax.data.coding.long_form import long_columns, widen
+from fmab_jax.data.coding.missing_codes import background_missing, blanked, missing_tokens
 from fmab_jax.data.coding.yes_no import Codebook
-from fmab_jax.data.dataset import Background, Data, assemble, chosen_only
+from fmab_jax.data.dataset import Background, Data, assemble, without_empty_categories
+from fmab_jax.data.files.column_names import is_background_name
 from fmab_jax.data.files.decoding import reading_notes
 from fmab_jax.data.files.exports import platform_records
 from fmab_jax.data.files.formats import from_file, is_file
+from fmab_jax.data.files.in_memory import from_memory
 from fmab_jax.data.files.layout import FileOptions
-from fmab_jax.data.files.names import is_background_name
-from fmab_jax.data.files.sources import from_memory
-from fmab_jax.data.files.table import Column, Notes, Table, check_size, repeated_name
-from fmab_jax.data.files.values import as_list, listing, option
-from fmab_jax.data.notes import Kind
+from fmab_jax.data.files.table import Column, Table, check_size, repeated_name
+from fmab_jax.data.notes import Kind, Notes
 from fmab_jax.data.revision import (
     check_distinct,
     item_list,
@@ -40,9 +35,11 @@ from fmab_jax.data.revision import (
     with_subpopulation,
     with_types,
 )
-from fmab_jax.data.survey.design import design_of, design_weight_type, members_of
+from fmab_jax.data.survey.design import design_of, design_weight_type, in_subpopulation
 from fmab_jax.data.survey.weights import check_weight_type, names_a_column, weight_values
 from fmab_jax.errors import DataError
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing, option
 
 
 class WithBackground(NamedTuple):
@@ -116,7 +113,9 @@ def read(
         for_all = item_types if isinstance(item_types, str) else None  # of the chosen items only
         data = with_types(with_design(data, cluster, strata), None if for_all else item_types)
         data = with_subpopulation(with_reversed(data, reverse), subpopulation)
-        return _check_members(with_types(read_again(data, items, weights, weight_type), for_all))
+        return _check_subpopulation(
+            with_types(read_again(data, items, weights, weight_type), for_all)
+        )
     check_weight_type(weight_type, has_weights=weights is not None)
     with reading_notes() as notes:
         all_items = all(v is None for v in (items, id, long, cluster, strata))
@@ -143,7 +142,7 @@ def read(
         domain = (
             table.find(subpopulation, "subpopulation") if names_a_column(subpopulation) else None
         )
-        members = members_of(domain or subpopulation, table.n_rows, table.index, notes)
+        included = in_subpopulation(domain or subpopulation, table.n_rows, table.index, notes)
         background = [column for column in free if column in (*units, domain)]
         free = [column for column in free if column not in background]
         chosen = None if items is None else _named_items(table, items, free)
@@ -218,10 +217,10 @@ def read(
         *(answers, coding, weights, weight_type, notes),
         index=index,
         design=design,
-        subpopulation=members,
+        subpopulation=included,
         _background=Background(rest, index, blanks),
     )
-    data = with_reversed(chosen_only(_check_members(data)), reverse)
+    data = with_reversed(without_empty_categories(_check_subpopulation(data)), reverse)
     return _check_count_table(data, roles) if weights is None and weight_type is None else data
 
 
@@ -260,7 +259,7 @@ def _wording(items: list[Column]) -> tuple[str, ...]:
     return wording if any(wording) else ()
 
 
-def _check_members(data: Data) -> Data:
+def _check_subpopulation(data: Data) -> Data:
     if data.subpopulation is not None and not data.n:
         raise DataError(f"Nobody in {option('subpopulation')} has answers and a weight above 0.")
     return data

@@ -8,22 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from fmab_jax.data.coding.columns import as_frame, missing_tokens
+from fmab_jax.data.coding.frames import as_frame
 from fmab_jax.data.coding.item_coding import ItemCoding, MissingCodes
 from fmab_jax.data.coding.item_types import READINGS, Reading, checked_type
+from fmab_jax.data.coding.missing_codes import missing_tokens
 from fmab_jax.data.coding.response_patterns import answered, as_floats, category_indices
-from fmab_jax.data.dataset import Data, assemble, background_column, chosen_only, restored
-from fmab_jax.data.files.table import Notes, check_size, locate
-from fmab_jax.data.files.values import as_list, is_number, listing, option
-from fmab_jax.data.notes import Kind, without
+from fmab_jax.data.dataset import (
+    Data,
+    assemble,
+    background_column,
+    restored,
+    without_empty_categories,
+)
+from fmab_jax.data.files.table import check_size, locate
+from fmab_jax.data.files.values import is_number
+from fmab_jax.data.notes import Kind, Notes, without
 from fmab_jax.data.survey.covariates_and_groups import with_covariates
-from fmab_jax.data.survey.design import design_of, design_weight_type, members_of
+from fmab_jax.data.survey.design import design_of, design_weight_type, in_subpopulation
 from fmab_jax.data.survey.weights import (
     check_weight_type,
     names_a_column,
     weight_values,
 )
 from fmab_jax.errors import DataError
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing, option
 
 
 def revised(
@@ -73,7 +82,7 @@ def _derived_like(old: Data, new: Data) -> Data:
     """`new`, which is as read, with the covariates and groups that `old` had."""
     covariates, groups = [c.name for c in old.coding.covariates], old.coding.groups
     if not covariates and not groups:
-        return chosen_only(new)
+        return without_empty_categories(new)
     together = old.as_read.together if old.as_read else None
     return with_covariates(new, covariates, groups and groups.name, together=together)
 
@@ -133,7 +142,9 @@ def with_types(data: Data, item_types: Any) -> Data:
     plain = restored(data)
     pairs = zip(types, plain.categories, strict=True)
     if any(READINGS[name] is Reading.TWO and len(labels) > 2 for name, labels in pairs):
-        plain = replace(chosen_only(plain), as_read=None)  # two of them may be all that were chosen
+        plain = replace(
+            without_empty_categories(plain), as_read=None
+        )  # two of them may be all that were chosen
     items = tuple(map(_retyped, names, plain.coding.items, types))
     patterns = plain.patterns
     for j, (old, new) in enumerate(zip(plain.coding.items, items, strict=True)):
@@ -233,11 +244,13 @@ def with_subpopulation(data: Data, subpopulation: Any) -> Data:
         subpopulation = background_column(data, subpopulation, "subpopulation")
         if (name := subpopulation.name) == data.coding.subpopulation:
             return data
-    members = members_of(subpopulation, data.n_rows, None if data.coding.id else data.index, notes)
+    included = in_subpopulation(
+        subpopulation, data.n_rows, None if data.coding.id else data.index, notes
+    )
     if data.subpopulation is not None:
-        name, members = None, data.subpopulation & members
+        name, included = None, data.subpopulation & included
     coding = replace(data.coding, subpopulation=name)
-    data = replace(data, subpopulation=members, coding=coding, notes=tuple(notes))
+    data = replace(data, subpopulation=included, coding=coding, notes=tuple(notes))
     return revised(data, range(len(data.item_names)))
 
 

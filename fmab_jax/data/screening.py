@@ -7,12 +7,12 @@ import numpy as np
 
 from fmab_jax.data.coding.item_types import TICK_BOX, Reading
 from fmab_jax.data.coding.response_patterns import NO, YES, answered, as_floats, samples
-from fmab_jax.data.dataset import Data, chosen_only
-from fmab_jax.data.files.table import Notes
-from fmab_jax.data.files.values import listing, option
+from fmab_jax.data.dataset import Data, without_empty_categories
+from fmab_jax.data.notes import Notes
 from fmab_jax.data.revision import revised
 from fmab_jax.data.skip_patterns import skip_warnings
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import listing, option
 
 _OVERLAP = 30  # respondents in common, before agreement in spite of unequal gaps is no accident
 _ROUNDING = 1e-9  # of a correlation
@@ -25,7 +25,7 @@ def prepare_for_fit(data: Data, *, written: bool = False) -> Data:
     """
     if data.n == 0:
         raise DataError("Nobody answered any item, so there is nothing to fit.")
-    data = chosen_only(data)
+    data = without_empty_categories(data)
     constant = _constant_items(data)
     kept = [j for j, name in enumerate(data.item_names) if name not in constant]
     reasons = [

@@ -8,8 +8,8 @@ import numpy as np
 
 from fmab_jax.data.coding.response_patterns import answered, samples
 from fmab_jax.data.dataset import Data
-from fmab_jax.data.files.values import listing, option
 from fmab_jax.data.notes import Kind
+from fmab_jax.phrases import listing, option
 
 _CHANCE = 0.001  # of finding a gate in data that have none
 _ODDS_RATIO = 50  # an association that two items of one scale can well have
@@ -82,19 +82,19 @@ def skip_warnings(data: Data) -> list[str]:
     messages = []
     if found := gates(data):
         messages.append(
-            f"Skip pattern: {_told(data, found, 'answered')}. The fit supposes that those who "
+            f"Skip pattern: {_in_words(data, found, 'answered')}. The fit supposes that those who "
             "were not asked would have answered as the model says, which the data cannot check."
         )
     if found := filled_gates(data):
         messages.append(
-            f"Empty cell: {_told(data, found, 'differs from the others in')}. If those "
+            f"Empty cell: {_in_words(data, found, 'differs from the others in')}. If those "
             "questions were skipped and then filled in, as with no, the loadings are far too "
             f"large: leave the skipped answers blank, or leave the gate out with {option('items')}."
         )
     return [Kind.SKIPS.note(message) for message in messages]
 
 
-def _told(data: Data, found: list[Gate], verb: str) -> str:
+def _in_words(data: Data, found: list[Gate], verb: str) -> str:
     parts = [
         f"nobody who said {' or '.join(repr(data.categories[item][a]) for a in answers)} to "
         f"{data.item_names[item]!r} {verb} {listing(data.item_names[j] for j in skipped)}"

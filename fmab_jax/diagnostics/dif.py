@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.data.files.values import as_list, listing, name_key
+from fmab_jax.data.files.values import name_key
 from fmab_jax.diagnostics.score_tests import Scores, ScoreTest, warnings_about_scores
 from fmab_jax.diagnostics.significance import f_form, holm, p_value, printed_header, printed_test
 from fmab_jax.display import Displayed, Section, number, remark_sections
@@ -16,9 +16,11 @@ from fmab_jax.errors import ModelError, warn
 from fmab_jax.model.batches import batches
 from fmab_jax.model.table.parameter_table import ParameterTable, Varying
 from fmab_jax.model.table.parts import refuse
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing
+from fmab_jax.results.fitted_data import fitted_data
 from fmab_jax.results.record import MODEL_FIELDS, structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import fitted_data
 from fmab_jax.specification.model_options import structure_for
 from fmab_jax.specification.writing import enlarged
 from fmab_jax.uncertainty.information import degrees_of_freedom

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.diagnostics import remarks
+from fmab_jax.data.survey.design_effect import design_effect
+from fmab_jax.diagnostics import goodness_remarks as remarks
 from fmab_jax.diagnostics.chi_squared import ABSENT, ChiSquared, chi_squared
-from fmab_jax.diagnostics.design_effects import design_effect
 from fmab_jax.diagnostics.local_dependence import LocalDependence, dependence_of
-from fmab_jax.diagnostics.margins.contingency import FittedTable, cells_of
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, crosstab_of
 from fmab_jax.diagnostics.margins.m2 import M2, untested
 from fmab_jax.diagnostics.margins.m2_or_c2 import SPARSE_SHARE, margin_tests
 from fmab_jax.diagnostics.normal_information import robust_scaling
@@ -30,10 +30,10 @@ from fmab_jax.diagnostics.significance import short
 from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import warn
 from fmab_jax.results.criteria import classification_table, criteria_of
+from fmab_jax.results.fitted_data import check_design, data_of, is_fitted_to
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of, is_fitted_to, posterior_of
-from fmab_jax.uncertainty.design_check import check_design
+from fmab_jax.results.scoring import posterior_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -224,20 +224,20 @@ def _issued(result: GoodnessOfFit) -> GoodnessOfFit:
 
 def checked_fit(fit: Fit, table: Data, *, trusted_only: bool) -> GoodnessOfFit:
     """The checks, with their warnings not issued."""
-    cells = cells_of(fit, table)
-    totals = [totals_of(cells, part) for part in cells.parts]
-    tables = tables_of(cells, totals)
+    crosstab = crosstab_of(fit, table)
+    totals = [totals_of(crosstab, part) for part in crosstab.parts]
+    tables = tables_of(crosstab, totals)
     scored = posterior_of(fit, table, moments=True)
     fitted, estimated = is_fitted_to(fit, table, scored), _parameters_of_answers(fit)
-    dependence = dependence_of(fit, cells, tables, scored, fitted=fitted)
+    dependence = dependence_of(fit, crosstab, tables, scored, fitted=fitted)
     design_warnings = check_design(fit, table, required=fitted)
-    patterns = pattern_tests(cells, scored.log_probabilities, estimated * fitted)
+    patterns = pattern_tests(crosstab, scored.log_probabilities, estimated * fitted)
     if trusted_only and (patterns.thin > SPARSE_SHARE or table.is_survey):
         patterns = PatternTests()
-    normal = normal_test(cells, estimated * fitted) if is_normal(fit) else None
-    scaling = robust_scaling(fit, cells, normal, fitted=fitted) if normal else math.nan
-    srmsr = _srmsr(cells, tables, normal)
-    margins = None if normal else margin_tests(fit, cells, totals, tables, srmsr)
+    normal = normal_test(crosstab, estimated * fitted) if is_normal(fit) else None
+    scaling = robust_scaling(fit, crosstab, normal, fitted=fitted) if normal else math.nan
+    srmsr = _srmsr(crosstab, tables, normal)
+    margins = None if normal else margin_tests(fit, crosstab, totals, tables, srmsr)
     m2 = margins.main if margins else untested(srmsr)
 
     observed, expected, worst = worst_tables(tables)
@@ -248,7 +248,7 @@ def checked_fit(fit: Fit, table: Data, *, trusted_only: bool) -> GoodnessOfFit:
     residuals.flags.writeable = means.flags.writeable = False
     unassigned = np.flatnonzero(sizes == 0)
     found = remarks.Findings(
-        fit, cells, fitted, estimated, patterns, margins, normal, scaling, unassigned
+        fit, crosstab, fitted, estimated, patterns, margins, normal, scaling, unassigned
     )
     comparison = normal or NormalTest()
     robust = ABSENT
@@ -257,10 +257,10 @@ def checked_fit(fit: Fit, table: Data, *, trusted_only: bool) -> GoodnessOfFit:
         robust = chi_squared(ratio / scaling, comparison.test.df)
     return GoodnessOfFit(
         item_names=fit.item_names,
-        cell_labels=cells.labels,
+        cell_labels=crosstab.labels,
         component_labels=fit.component_labels,
         residuals=residuals,
-        largest_residuals=largest_residuals(cells, observed, expected, worst),
+        largest_residuals=largest_residuals(crosstab, observed, expected, worst),
         local_dependence=dependence,
         pearson=patterns.pearson,
         likelihood_ratio=patterns.likelihood_ratio,
@@ -296,8 +296,8 @@ def _parameters_of_answers(fit: Fit) -> int:
     return fit.n_parameters - max(shares - 1, 0) - effects
 
 
-def _srmsr(cells: FittedTable, tables: np.ndarray, normal: NormalTest | None) -> float:
+def _srmsr(crosstab: Crosstab, tables: np.ndarray, normal: NormalTest | None) -> float:
     if normal and normal.srmsr >= 0:
         return normal.srmsr
-    sizes = np.array([cells.data.counts[part.rows].sum() for part in cells.parts])
-    return root_mean_square(correlation_gaps(cells, tables), sizes)
+    sizes = np.array([crosstab.data.counts[part.rows].sum() for part in crosstab.parts])
+    return root_mean_square(correlation_gaps(crosstab, tables), sizes)

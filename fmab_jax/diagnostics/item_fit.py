@@ -6,19 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fmab_jax.data.files.values import listing
+from fmab_jax.data.survey.design_effect import design_effect
 from fmab_jax.diagnostics.chi_squared import chi_squared, rmsea
-from fmab_jax.diagnostics.design_effects import design_effect
-from fmab_jax.diagnostics.margins.contingency import ALL, FittedTable, cells_of, own_parameters
+from fmab_jax.diagnostics.margins.crosstab import ALL, Crosstab, crosstab_of, unshared_parameters
+from fmab_jax.diagnostics.significance import benjamini_hochberg
 from fmab_jax.diagnostics.total_scores import cell_scores, score_tables
 from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import ModelError, warn
 from fmab_jax.model.table.parts import refuse
+from fmab_jax.phrases import listing
+from fmab_jax.results.fitted_data import check_design, data_of, is_fitted_to
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of, is_fitted_to, posterior_of
+from fmab_jax.results.scoring import posterior_of
 from fmab_jax.runtime.threads import one_blas_thread
-from fmab_jax.uncertainty.design_check import check_design
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,12 +82,12 @@ def item_fit(fit: Fit, data: Any = None) -> ItemFit:
     if len(fit.item_names) < 2:
         raise ModelError("Item fit compares an item with the others, and needs at least two.")
     refuse(structure_of(fit), "item_fit", "residual_covariances")
-    cells, effect = cells_of(fit, table), design_effect(table)
+    crosstab, effect = crosstab_of(fit, table), design_effect(table)
     fitted = table is fit.data or is_fitted_to(fit, table, posterior_of(fit, table))
-    scores = cell_scores(cells)
-    tables = [score_tables(cells, part, scores) for part in cells.parts]
+    scores = cell_scores(crosstab)
+    tables = [score_tables(crosstab, part, scores) for part in crosstab.parts]
     tests, indices = [], []
-    for j, estimated in enumerate(own_parameters(structure_of(fit), loadings=True)):
+    for j, estimated in enumerate(unshared_parameters(structure_of(fit), loadings=True)):
         rising = scores[j].argsort()
         rows = np.hstack([_merged(own[j][..., rising] / effect) for own in tables])
         seen, due = rows[:, np.isfinite(rows[1])]
@@ -96,7 +97,7 @@ def item_fit(fit: Fit, data: Any = None) -> ItemFit:
         indices.append(rmsea(test, max(table.n / effect - 1, 1) / len(tables))[0])
     statistics, df, p_values = map(np.array, zip(*tests, strict=True))
     adjusted = p_values.copy()
-    adjusted[df > 0] = _benjamini_hochberg(p_values[df > 0])
+    adjusted[df > 0] = benjamini_hochberg(p_values[df > 0])
     result = ItemFit(
         item_names=fit.item_names,
         statistic=statistics,
@@ -104,21 +105,13 @@ def item_fit(fit: Fit, data: Any = None) -> ItemFit:
         p_value=p_values,
         adjusted_p_value=adjusted,
         rmsea=np.array(indices),
-        curves=_curves(cells, tables),
-        notes=tuple(_notes(cells, scores)),
-        warnings=tuple(_warnings(fit, cells, fitted, df)),
+        curves=_curves(crosstab, tables),
+        notes=tuple(_notes(crosstab, scores)),
+        warnings=tuple(_warnings(fit, crosstab, fitted, df)),
     )
     for message in result.warnings:
         warn(message)
     return result
-
-
-def _benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
-    """SciPy has this too, but `scipy.stats` takes longer to import than most tests take to run."""
-    order, adjusted = np.argsort(-p_values), np.empty(len(p_values))
-    ranks = np.arange(len(order), 0, -1)
-    adjusted[order] = np.minimum.accumulate(p_values[order] * len(order) / ranks)
-    return adjusted
 
 
 def _merged(table: np.ndarray) -> np.ndarray:
@@ -160,54 +153,56 @@ def _merged_cells(table: np.ndarray) -> np.ndarray:
     return table[..., :size]
 
 
-def _curves(cells: FittedTable, tables: list[list[np.ndarray]]) -> "pd.DataFrame":
+def _curves(crosstab: Crosstab, tables: list[list[np.ndarray]]) -> "pd.DataFrame":
     import pandas as pd
 
     pieces, keys = [], list[tuple]()
-    for j, name in enumerate(cells.data.item_names):
-        for part, own in zip(cells.parts, tables, strict=True):
+    for j, name in enumerate(crosstab.data.item_names):
+        for part, own in zip(crosstab.parts, tables, strict=True):
             people = own[j][0].sum(1)
-            totals, cell = np.nonzero(np.outer(people, np.ones(cells.sizes[j])))
+            totals, cell = np.nonzero(np.outer(people, np.ones(crosstab.sizes[j])))
             shares = own[j][:, totals, cell] / people[totals]
             pieces.append((len(keys) + cell, totals, people[totals], *shares))
-            keys += [(name, part.label, label) for label in cells.labels[j]]
+            keys += [(name, part.label, label) for label in crosstab.labels[j]]
     key, totals, people, observed, expected = map(np.concatenate, zip(*pieces, strict=True))
     frame = pd.DataFrame(keys, columns=["item", "group", "category"]).take(key)
     frame.insert(2, "total", totals)
     frame = frame.reset_index(drop=True).assign(people=people, observed=observed, expected=expected)
-    return frame.drop(columns="group") if cells.data.groups is None else frame
+    return frame.drop(columns="group") if crosstab.data.groups is None else frame
 
 
-def _names(cells: FittedTable, chosen: Any) -> str:
-    return listing(name for name, flag in zip(cells.data.item_names, chosen, strict=True) if flag)
+def _names(crosstab: Crosstab, chosen: Any) -> str:
+    return listing(
+        name for name, flag in zip(crosstab.data.item_names, chosen, strict=True) if flag
+    )
 
 
-def _notes(cells: FittedTable, scores: list[np.ndarray]) -> Iterator[str]:
-    if (reverse := np.array([own[0] > 0 for own in scores]) & ~cells.nominal).any():
-        yield f"The total counts {_names(cells, reverse)} in reverse."
-    if cells.nominal.any():
+def _notes(crosstab: Crosstab, scores: list[np.ndarray]) -> Iterator[str]:
+    if (reverse := np.array([own[0] > 0 for own in scores]) & ~crosstab.nominal).any():
+        yield f"The total counts {_names(crosstab, reverse)} in reverse."
+    if crosstab.nominal.any():
         yield (
-            f"The total ranks the answers to {_names(cells, cells.nominal)} as the model does, "
-            "since they have no order of their own."
+            f"The total ranks the answers to {_names(crosstab, crosstab.nominal)} as the model "
+            "does, since they have no order of their own."
         )
-    if any(numbers := [not batch.item.categories for batch in cells.items]):
-        yield f"The answers to {_names(cells, numbers)} are cut at their quartiles."
-    if (cells.patterns[cells.data.counts > 0] < 0).any():
+    if any(numbers := [not batch.item.categories for batch in crosstab.items]):
+        yield f"The answers to {_names(crosstab, numbers)} are cut at their quartiles."
+    if (crosstab.patterns[crosstab.data.counts > 0] < 0).any():
         yield (
             "Missing answers: each person's total is over the items that they answered. The test "
             "takes the others to be missing completely at random."
         )
-    if cells.data.groups is not None:
-        blanks = (cells.data.counts[cells.data.groups < 0] > 0).any()
-        left_out = blanks and all(part.components != ALL for part in cells.parts)
+    if crosstab.data.groups is not None:
+        blanks = (crosstab.data.counts[crosstab.data.groups < 0] > 0).any()
+        left_out = blanks and all(part.components != ALL for part in crosstab.parts)
         yield "Known groups: each has a table of its own, and their statistics are added." + (
             " The people without a label are too few for one." if left_out else ""
         )
-    if cells.covariates.size:
+    if crosstab.covariates.size:
         yield "Covariates: what is expected of each person depends on their covariates."
 
 
-def _warnings(fit: Fit, cells: FittedTable, fitted: bool, df: np.ndarray) -> Iterator[str]:
+def _warnings(fit: Fit, crosstab: Crosstab, fitted: bool, df: np.ndarray) -> Iterator[str]:
     if not fitted:
         yield (
             "The model was not fitted to these data (with these weights), so S-X2 tests its very "
@@ -215,19 +210,20 @@ def _warnings(fit: Fit, cells: FittedTable, fitted: bool, df: np.ndarray) -> Ite
         )
     elif not fit.converged:
         yield "The fit did not converge, which can look like misfit. See `fit.warnings`."
-    if cells.gates:
+    if crosstab.gates:
+        skipped = _names(crosstab, crosstab.skipped)
         yield (
-            f"Skip pattern: another answer decides who is asked {_names(cells, cells.skipped)}. "
-            "They are not tested, and are left out of the total."
+            f"Skip pattern: another answer decides who is asked {skipped}. They are not tested, "
+            "and are left out of the total."
         )
-    if (untested := (df == 0) & ~cells.skipped).any():
+    if (untested := (df == 0) & ~crosstab.skipped).any():
         yield (
-            f"S-X2 has no degrees of freedom, and so no p-value, for {_names(cells, untested)}: "
+            f"S-X2 has no degrees of freedom, and so no p-value, for {_names(crosstab, untested)}: "
             "too few totals are well filled. It needs more items or more people."
         )
-    yield from check_design(fit, cells.data, required=False)  # S-X2 makes no use of it
-    if cells.data.is_survey:
+    yield from check_design(fit, crosstab.data, required=False)  # S-X2 makes no use of it
+    if crosstab.data.is_survey:
         yield (
             "S-X2 does not allow for clusters, strata or weights that go with the answers. It is "
-            f"only divided by Kish's design effect ({design_effect(cells.data):.2f})."
+            f"only divided by Kish's design effect ({design_effect(crosstab.data):.2f})."
         )

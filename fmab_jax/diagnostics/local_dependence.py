@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data.coding.response_patterns import answered
-from fmab_jax.diagnostics.design_effects import design_effect
-from fmab_jax.diagnostics.margins.contingency import FittedTable, blocks, cells_of, own_parameters
+from fmab_jax.data.survey.design_effect import design_effect
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, blocks, crosstab_of, unshared_parameters
 from fmab_jax.diagnostics.residuals import residuals_of, tables_of, totals_of
 from fmab_jax.diagnostics.significance import holm, short
 from fmab_jax.display import Displayed, Section, number, remark_sections
@@ -16,10 +16,10 @@ from fmab_jax.errors import DataError, warn
 from fmab_jax.integration.posterior import Posterior
 from fmab_jax.model.population import extreme_answers, extreme_logs
 from fmab_jax.model.predictor import linear_predictor
+from fmab_jax.results.fitted_data import check_design, data_of, is_fitted_to
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of, is_fitted_to, posterior_of
-from fmab_jax.uncertainty.design_check import check_design
+from fmab_jax.results.scoring import posterior_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,34 +103,34 @@ def local_dependence(fit: Fit, data: Any = None) -> LocalDependence:
     is of the parameters' very values.
     """
     table = data_of(fit, data)
-    cells, scored = cells_of(fit, table), posterior_of(fit, table, moments=True)
-    tables = tables_of(cells, [totals_of(cells, part) for part in cells.parts])
-    result = dependence_of(fit, cells, tables, scored, fitted=is_fitted_to(fit, table, scored))
+    crosstab, scored = crosstab_of(fit, table), posterior_of(fit, table, moments=True)
+    tables = tables_of(crosstab, [totals_of(crosstab, part) for part in crosstab.parts])
+    result = dependence_of(fit, crosstab, tables, scored, fitted=is_fitted_to(fit, table, scored))
     for message in result.warnings:
         warn(message)
     return result
 
 
 def dependence_of(
-    fit: Fit, cells: FittedTable, tables: np.ndarray, scored: Posterior, *, fitted: bool
+    fit: Fit, crosstab: Crosstab, tables: np.ndarray, scored: Posterior, *, fitted: bool
 ) -> LocalDependence:
     """`local_dependence`, from the two-way `tables`, with its warnings not issued."""
     from scipy.special import chdtrc
 
-    observed, expected, p = tables[:, 0], tables[:, 1].copy(), len(cells.items)
+    observed, expected, p = tables[:, 0], tables[:, 1].copy(), len(crosstab.items)
     exists, upper = observed.any((0, 3, 4)) & ~np.eye(p, dtype=bool), np.triu_indices(p, 1)
     if not exists.any():
         raise DataError("Nobody answered two of the items, so there is no fit to check.")
-    raked = exists & ~(_margins_fitted(fit, cells, observed) & fitted)
+    raked = exists & ~(_margins_fitted(fit, crosstab, observed) & fitted)
     expected[:, raked] = _raked(expected[:, raked], observed[:, raked])
     residuals = np.array([*map(residuals_of, observed, expected)])
-    statistic = residuals.sum((0, 3, 4)) / design_effect(cells.data)
+    statistic = residuals.sum((0, 3, 4)) / design_effect(crosstab.data)
     free = np.maximum(np.count_nonzero(expected.sum(4), axis=3) - 1, 0)
     df = (free * free.mT).sum(0)
     statistic, df = (np.where(exists & (df > 0), x, np.nan) for x in (statistic, df))
     p_values, adjusted = chdtrc(df, statistic), np.full(df.shape, np.nan)
     adjusted[upper] = adjusted.T[upper] = holm(p_values[upper])
-    q3 = np.where(exists & ~_covarying(fit), _q3(fit, cells, scored), np.nan)
+    q3 = np.where(exists & ~_covarying(fit), _q3(fit, crosstab, scored), np.nan)
     return LocalDependence(
         item_names=fit.item_names,
         q3=q3,
@@ -139,16 +139,16 @@ def dependence_of(
         df=df,
         p_value=p_values,
         adjusted_p_value=adjusted,
-        notes=tuple(_notes(cells, raked.any())),
-        warnings=tuple(_warnings(fit, cells, fitted)),
+        notes=tuple(_notes(crosstab, raked.any())),
+        warnings=tuple(_warnings(fit, crosstab, fitted)),
     )
 
 
-def _margins_fitted(fit: Fit, cells: FittedTable, observed: np.ndarray) -> np.ndarray:
+def _margins_fitted(fit: Fit, crosstab: Crosstab, observed: np.ndarray) -> np.ndarray:
     """(p, p): whether both items have parameters enough of their own to fit the pair's margins."""
-    own = np.array(own_parameters(structure_of(fit), loadings=False))
+    own = np.array(unshared_parameters(structure_of(fit), loadings=False))
     people = observed.sum((0, 3, 4))
-    enough = (own >= len(cells.parts) * (cells.sizes - 1))[:, None]
+    enough = (own >= len(crosstab.parts) * (crosstab.sizes - 1))[:, None]
     enough = enough & (people >= _MOST * people.diagonal()[:, None])
     return enough & enough.T
 
@@ -173,15 +173,15 @@ def _covarying(fit: Fit) -> np.ndarray:
     return pairs
 
 
-def _q3(fit: Fit, cells: FittedTable, scored: Posterior) -> np.ndarray:
+def _q3(fit: Fit, crosstab: Crosstab, scored: Posterior) -> np.ndarray:
     """The correlations of the residuals, each among the people who answered both items."""
-    used, p = np.flatnonzero(cells.data.counts), len(cells.items)
+    used, p = np.flatnonzero(crosstab.data.counts), len(crosstab.items)
     counts, sums, squares, products = np.zeros((4, p, p))
-    for block in blocks(len(used), cells.sizes.sum() * fit.components):
+    for block in blocks(len(used), crosstab.sizes.sum() * fit.components):
         rows = used[block]
-        given = answered(cells.values[rows]) & ~cells.nominal
-        residuals = np.where(given, cells.values[rows] - _expected(cells, scored, rows), 0)
-        weights = given * cells.data.counts[rows, None]
+        given = answered(crosstab.values[rows]) & ~crosstab.nominal
+        residuals = np.where(given, crosstab.values[rows] - _expected(crosstab, scored, rows), 0)
+        weights = given * crosstab.data.counts[rows, None]
         counts += given.T @ weights
         sums += residuals.T @ weights
         squares += residuals.T**2 @ weights
@@ -193,53 +193,55 @@ def _q3(fit: Fit, cells: FittedTable, scored: Posterior) -> np.ndarray:
         return (products / counts - means * means.T) / np.sqrt(variances * variances.T)
 
 
-def _expected(cells: FittedTable, scored: Posterior, rows: np.ndarray) -> np.ndarray:
+def _expected(crosstab: Crosstab, scored: Posterior, rows: np.ndarray) -> np.ndarray:
     """(rows, p): the mean answers at the people's scores, averaged over their components."""
-    factors = scored.means[rows, None] / cells.factor_units
-    predictors = linear_predictor(cells.model, factors, cells.covariates[rows]).swapaxes(0, 1)
+    factors = scored.means[rows, None] / crosstab.factor_units
+    predictors = linear_predictor(crosstab.model, factors, crosstab.covariates[rows]).swapaxes(0, 1)
     means = []
-    for batch in cells.items:
+    for batch in crosstab.items:
         item, predictor = batch.item, predictors[batch.rows[:, 0]]
-        ancillary = cells.model.ancillary[batch.ancillary[:, 0], None] if item.n_ancillary else None
+        ancillary = (
+            crosstab.model.ancillary[batch.ancillary[:, 0], None] if item.n_ancillary else None
+        )
         if item.categories:
-            chances = item.chances(predictor, ancillary, cells.link)
+            chances = item.chances(predictor, ancillary, crosstab.link)
             mean = np.tensordot(np.arange(item.categories), chances, 1)
         else:
-            mean = item.expected(predictor, ancillary, cells.link)[0]
+            mean = item.expected(predictor, ancillary, crosstab.link)[0]
         means.append((mean * scored.memberships[rows]).sum(1))
     others = expected = np.transpose(means)
-    for name, logs in extreme_logs(cells.params, cells.data.patterns[rows]).items():
+    for name, logs in extreme_logs(crosstab.params, crosstab.data.patterns[rows]).items():
         chances = np.exp(logs - scored.log_probabilities[rows])
         expected = expected + chances[:, None] * (
-            extreme_answers(cells.params.items, name) - others
+            extreme_answers(crosstab.params.items, name) - others
         )
     return expected
 
 
-def _notes(cells: FittedTable, raked: bool) -> Iterator[str]:
+def _notes(crosstab: Crosstab, raked: bool) -> Iterator[str]:
     yield (
         "Q3 has no test, and a pair is usually looked into if it lies 0.2 above the mean. The "
         "p-values of X² are approximate, and too large for yes/no items."
     )
-    if cells.model.residual_covariances is not None:
+    if crosstab.model.residual_covariances is not None:
         yield "X² allows for residuals that covary in the model. Such a pair has no Q3."
     if raked:
         yield (
             "Where the model does not fit each item's own shares, X² takes them as they are, so "
             "that it tests only how the two items go together."
         )
-    if not all(batch.item.categories for batch in cells.items):
+    if not all(batch.item.categories for batch in crosstab.items):
         yield "For X², counts and continuous answers are cut at their quartiles."
-    if (cells.patterns[cells.data.counts > 0] < 0).any():
+    if (crosstab.patterns[crosstab.data.counts > 0] < 0).any():
         yield (
             "Missing answers: each pair uses everyone who answered it, and takes the other "
             "answers to be missing completely at random."
         )
-    if cells.data.groups is not None:
+    if crosstab.data.groups is not None:
         yield "Known groups: each has a table of its own, and their X² are added."
 
 
-def _warnings(fit: Fit, cells: FittedTable, fitted: bool) -> Iterator[str]:
+def _warnings(fit: Fit, crosstab: Crosstab, fitted: bool) -> Iterator[str]:
     if not fitted:
         yield (
             "The model was not fitted to these data (with these weights), so X² tests its very "
@@ -247,9 +249,9 @@ def _warnings(fit: Fit, cells: FittedTable, fitted: bool) -> Iterator[str]:
         )
     elif not fit.converged:
         yield "The fit did not converge, which can look like misfit. See `fit.warnings`."
-    yield from check_design(fit, cells.data, required=False)  # X² makes no use of it
-    if cells.data.is_survey:
+    yield from check_design(fit, crosstab.data, required=False)  # X² makes no use of it
+    if crosstab.data.is_survey:
         yield (
             "X² does not allow for clusters, strata or weights that go with the answers. It is "
-            f"only divided by Kish's design effect ({design_effect(cells.data):.2f})."
+            f"only divided by Kish's design effect ({design_effect(crosstab.data):.2f})."
         )

@@ -14,9 +14,9 @@ from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import warn
 from fmab_jax.model.table.entries import ancillary_rows
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable, Varying
+from fmab_jax.results.fitted_data import fitted_data
 from fmab_jax.results.record import plan_of, structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import fitted_data
 from fmab_jax.runtime.differences import STEP
 from fmab_jax.specification.row_names import words_of
 from fmab_jax.specification.rows import Row

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.diagnostics.design_effects import squared_weights
-from fmab_jax.diagnostics.margins.contingency import FittedTable, blocks
+from fmab_jax.data.survey.design_effect import squared_weights
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, blocks
 from fmab_jax.diagnostics.saturated import Normal, NormalTest, People, implied_by, is_normal
 from fmab_jax.estimation.sandwich import design_variance, score_variance
 from fmab_jax.model.sample import sample_of
@@ -30,7 +30,7 @@ def moment_vector(models: Sequence[Normal]) -> np.ndarray:
     return np.concatenate([np.append(m.coefficients, m.covariance[upper]) for m in models])
 
 
-def robust_scaling(fit: Record, cells: FittedTable, normal: NormalTest, *, fitted: bool) -> float:
+def robust_scaling(fit: Record, crosstab: Crosstab, normal: NormalTest, *, fitted: bool) -> float:
     """Yuan and Bentler's divisor of the χ², in the form that Mplus's MLR has.
 
     It is tr(H⁻¹V) of the saturated model less that of the fitted one, for each degree of freedom.
@@ -38,7 +38,7 @@ def robust_scaling(fit: Record, cells: FittedTable, normal: NormalTest, *, fitte
     """
     if normal.test.df <= 0 or len(moment_vector(normal.saturated)) > MAX_MOMENTS:
         return math.nan
-    answers, data = Answers(People(cells), normal.saturated), cells.data
+    answers, data = Answers(People(crosstab), normal.saturated), crosstab.data
     if data.design is None:
         variance = answers.products(squared_weights(data)[data.counts > 0])
     else:
@@ -48,7 +48,7 @@ def robust_scaling(fit: Record, cells: FittedTable, normal: NormalTest, *, fitte
         )
     trace = _trace(answers.information(observed=True), variance)
     if fitted:
-        trace -= _fitted_trace(fit, cells)
+        trace -= _fitted_trace(fit, crosstab)
     return trace / normal.test.df if trace > 0 else math.nan
 
 
@@ -63,7 +63,7 @@ def has_expected_information(fit: Record, data: Data) -> bool:
 
 
 def expected_information(
-    cells: FittedTable, structure: ParameterTable, vector: np.ndarray
+    crosstab: Crosstab, structure: ParameterTable, vector: np.ndarray
 ) -> np.ndarray:
     """Fisher's, at a `vector` of a table in standard units. The groups' shares get none."""
 
@@ -75,7 +75,9 @@ def expected_information(
         for step in (STEP, -STEP)
     )
     slopes = (up - down) / (2 * STEP)
-    return slopes @ Answers(People(cells), implied(vector)).information(observed=False) @ slopes.T
+    return (
+        slopes @ Answers(People(crosstab), implied(vector)).information(observed=False) @ slopes.T
+    )
 
 
 class Answers:
@@ -159,11 +161,11 @@ class Answers:
         return np.block([[means, across], [across.T, spreads]])
 
 
-def _fitted_trace(fit: Record, cells: FittedTable) -> float:
+def _fitted_trace(fit: Record, crosstab: Crosstab) -> float:
     """tr(H⁻¹V) without the prior, and with the known groups' shares held fixed."""
     from scipy.linalg import null_space
 
-    plan = plan_of(fit, cells.data)._replace(prior=None)
+    plan = plan_of(fit, crosstab.data)._replace(prior=None)
     (vector,), (free,) = plan.lanes([fit.params])
     directions, slots = (
         free_directions(plan.structure, vector, free),
@@ -173,8 +175,8 @@ def _fitted_trace(fit: Record, cells: FittedTable) -> float:
     if fit.components > 1 and (moves := directions[:, np.concatenate(shares)]).size:
         directions = null_space(moves.T, rcond=1e-6).T @ directions
     rule = plan.rule(fit.computation.nodes)
-    hessian = plan.objective([sample_of(cells.data)], rule).hessian(vector, directions)
-    variance = score_variance(plan, cells.data, vector, rule)
+    hessian = plan.objective([sample_of(crosstab.data)], rule).hessian(vector, directions)
+    variance = score_variance(plan, crosstab.data, vector, rule)
     return _trace(-hessian @ directions.T, directions @ variance @ directions.T)
 
 

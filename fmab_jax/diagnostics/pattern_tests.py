@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmab_jax.data.survey.design_effect import design_effect
 from fmab_jax.diagnostics.chi_squared import ABSENT, ChiSquared, chi_squared
-from fmab_jax.diagnostics.design_effects import design_effect
-from fmab_jax.diagnostics.margins.contingency import FittedTable
+from fmab_jax.diagnostics.margins.crosstab import Crosstab
 from fmab_jax.model.normalisation import membership_shares
 
 
@@ -20,7 +20,7 @@ class PatternTests(NamedTuple):
 
 
 def pattern_tests(
-    cells: FittedTable, log_probabilities: np.ndarray, estimated: int
+    crosstab: Crosstab, log_probabilities: np.ndarray, estimated: int
 ) -> PatternTests:
     """The tests, given each pattern's log-probability and the parameters to take from the df.
 
@@ -28,22 +28,29 @@ def pattern_tests(
     statistics add up. Only observed cells are visited: GF = Σ O²/E − n, and a cell that expects 5
     is hardly ever empty.
     """
-    if cells.gates or not all(batch.item.categories for batch in cells.items):
+    if crosstab.gates or not all(batch.item.categories for batch in crosstab.items):
         return PatternTests()
-    data, effect, rows = cells.data, design_effect(cells.data), np.flatnonzero(cells.data.counts)
+    data, effect, rows = (
+        crosstab.data,
+        design_effect(crosstab.data),
+        np.flatnonzero(crosstab.data.counts),
+    )
     counts, logs = data.counts[rows], log_probabilities[rows]
-    masks, mask_of = cells.masks
+    masks, mask_of = crosstab.masks
     keys = [mask_of[rows]]
     if data.groups is not None:  # the likelihood includes a labelled person's group
-        groups, shares = data.groups[rows], membership_shares(cells.params, cells.covariates[rows])
-        shares = shares.reshape(len(shares), -1, cells.params.within).sum(2)
+        groups, shares = (
+            data.groups[rows],
+            membership_shares(crosstab.params, crosstab.covariates[rows]),
+        )
+        shares = shares.reshape(len(shares), -1, crosstab.params.within).sum(2)
         own = np.take_along_axis(shares, groups[:, None], 1)[:, 0]
         logs, keys = logs - np.log(own) * (groups >= 0), [*keys, groups]
-    examples, table_of = cells.kinds(rows, *keys)
+    examples, table_of = crosstab.kinds(rows, *keys)
     log_expected = np.log(np.bincount(table_of, counts))[table_of] + logs
     log_ratios = np.log(counts) - log_expected
     tables = np.bincount(mask_of[examples], minlength=len(masks))
-    sizes = np.c_[np.where(masks, cells.sizes, 1), tables].tolist()
+    sizes = np.c_[np.where(masks, crosstab.sizes, 1), tables].tolist()
     size = sum(map(math.prod, sizes))  # Python's ints cannot overflow
     df = size - len(examples) - estimated
     with np.errstate(over="ignore"):

@@ -15,9 +15,10 @@ from fmab_jax.model.simulation import draw
 from fmab_jax.model.table.parts import part_among, refuse
 from fmab_jax.options import whole_number
 from fmab_jax.results.conditional_posterior import ConditionalPosterior, in_chunks
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of, posterior_of
+from fmab_jax.results.scoring import posterior_of
 
 if TYPE_CHECKING:
     import pandas as pd

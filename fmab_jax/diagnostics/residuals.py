@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.diagnostics.margins.contingency import FittedTable, Part, blocks, cells_of, local
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, Part, blocks, crosstab_of, node_model
 from fmab_jax.diagnostics.margins.normal_pairs import normal_tables
 from fmab_jax.results.record import Record
 from fmab_jax.runtime.threads import one_blas_thread
@@ -20,7 +20,7 @@ _LISTED = 6  # pairs, unless all items have two cells
 
 
 class Totals(NamedTuple):
-    """Σ weight · v vᵀ over people, where v holds their `FittedTable.columns`.
+    """Σ weight · v vᵀ over people, where v holds their `Crosstab.columns`.
 
     Two cells of the same item have no meaning in `expected`.
     """
@@ -50,13 +50,15 @@ def pair_tables(fit: Record, data: Data) -> tuple[np.ndarray, np.ndarray]:
 
     With known groups, each pair's table is that of the group in which it fits worst.
     """
-    cells = cells_of(fit, data)
-    return worst_tables(tables_of(cells, [totals_of(cells, part) for part in cells.parts]))[:2]
+    crosstab = crosstab_of(fit, data)
+    return worst_tables(
+        tables_of(crosstab, [totals_of(crosstab, part) for part in crosstab.parts])
+    )[:2]
 
 
-def tables_of(cells: FittedTable, totals: list[Totals]) -> np.ndarray:
+def tables_of(crosstab: Crosstab, totals: list[Totals]) -> np.ndarray:
     """(parts, 2, p, p, c, c): the observed and expected tables of each part of the people."""
-    exists = np.arange(cells.sizes.max()) < cells.sizes[:, None]
+    exists = np.arange(crosstab.sizes.max()) < crosstab.sizes[:, None]
     places, size = np.flatnonzero(exists), exists.sum()
     tables = np.zeros((len(totals), 2, exists.size, exists.size))
     tables[..., places[:, None], places] = np.array(totals)[..., :size, :size]
@@ -72,7 +74,7 @@ def worst_tables(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def largest_residuals(
-    cells: FittedTable, observed: np.ndarray, expected: np.ndarray, parts: np.ndarray
+    crosstab: Crosstab, observed: np.ndarray, expected: np.ndarray, parts: np.ndarray
 ) -> "pd.DataFrame":
     """The worst cell of the worst pairs; if all items have two cells, the worst pair of each cell.
 
@@ -81,8 +83,8 @@ def largest_residuals(
     import pandas as pd
 
     first, second = np.nonzero(np.triu(observed.sum((2, 3)), 1))
-    residuals, names = residuals_of(observed, expected)[first, second], cells.data.item_names
-    if is_yes_no := all(batch.item.categories == 2 for batch in cells.items):
+    residuals, names = residuals_of(observed, expected)[first, second], crosstab.data.item_names
+    if is_yes_no := all(batch.item.categories == 2 for batch in crosstab.items):
         chosen = [(residuals[:, a, b].argmax(), a, b) for a, b in np.ndindex(2, 2)]
     else:
         pairs = np.argsort(-residuals.max((1, 2)), kind="stable")[:_LISTED]
@@ -90,54 +92,54 @@ def largest_residuals(
     rows = []
     for pair, a, b in chosen:
         j, m = first[pair], second[pair]
-        one, other = (a, b) if is_yes_no else (cells.labels[j][a], cells.labels[m][b])
+        one, other = (a, b) if is_yes_no else (crosstab.labels[j][a], crosstab.labels[m][b])
         values = observed[j, m, a, b], expected[j, m, a, b], residuals[pair, a, b]
-        group = cells.parts[parts[j, m]].label
+        group = crosstab.parts[parts[j, m]].label
         rows.append((f"({one}, {other})", names[j], names[m], *values, group))
     columns = ["response", "first_item", "second_item", "observed", "expected", "residual", "group"]
-    shown = slice(-1 if cells.data.groups is None else None)
+    shown = slice(-1 if crosstab.data.groups is None else None)
     return pd.DataFrame([row[shown] for row in rows], columns=columns[shown])
 
 
 @one_blas_thread()
-def totals_of(cells: FittedTable, part: Part) -> Totals:
+def totals_of(crosstab: Crosstab, part: Part) -> Totals:
     """What the people of `part` answered, and what the model expects of them."""
-    p, counts = len(cells.items), cells.data.counts
-    owners = np.repeat(np.arange(p), cells.sizes)
-    answers = np.concatenate([np.arange(size) for size in cells.sizes])
-    width = len(owners) + 1 + cells.covariates.shape[1]
+    p, counts = len(crosstab.items), crosstab.data.counts
+    owners = np.repeat(np.arange(p), crosstab.sizes)
+    answers = np.concatenate([np.arange(size) for size in crosstab.sizes])
+    width = len(owners) + 1 + crosstab.covariates.shape[1]
     observed = np.zeros((width, width))
     for block in blocks(len(part.rows), width):
         rows = part.rows[block]
-        v = cells.columns(rows) * np.sqrt(counts[rows])
+        v = crosstab.columns(rows) * np.sqrt(counts[rows])
         observed += v @ v.T
 
     # The answers to the gates that leave each item asked. Few items differ in them.
     allowed = np.ones((p, len(owners)), bool)
-    for gate in cells.gates:
+    for gate in crosstab.gates:
         closing = (owners == gate.item) & np.isin(answers, gate.answers)
         allowed[np.ix_(gate.skipped, closing)] = False
-    expected, owners = _expected(cells, part, None), np.pad(owners, (0, width - len(owners)))
-    if cells.gates:
+    expected, owners = _expected(crosstab, part, None), np.pad(owners, (0, width - len(owners)))
+    if crosstab.gates:
         routes, route_of = np.unique(allowed, axis=0, return_inverse=True)
         route_of = np.where(np.arange(width) < len(answers), route_of[owners], -1)
         for one, other in combinations_with_replacement(range(len(routes)), 2):
             pairs = np.outer(route_of == one, route_of == other)
-            given = _expected(cells, part, routes[one] & routes[other])
+            given = _expected(crosstab, part, routes[one] & routes[other])
             expected = np.where(pairs | pairs.T, given, expected)
-    if not cells.covariates.size:
+    if not crosstab.covariates.size:
         owners[-1] = p
-        expected *= answering(cells, observed)[np.ix_(owners, owners)]
+        expected *= answering(crosstab, observed)[np.ix_(owners, owners)]
     return Totals(observed, expected)
 
 
-def answering(cells: FittedTable, observed: np.ndarray) -> np.ndarray:
+def answering(crosstab: Crosstab, observed: np.ndarray) -> np.ndarray:
     """(p + 1, p + 1): the weight of those who answered two items, and last each item alone."""
-    starts, size = np.append(0, cells.sizes.cumsum()), cells.sizes.sum() + 1
+    starts, size = np.append(0, crosstab.sizes.cumsum()), crosstab.sizes.sum() + 1
     return np.add.reduceat(np.add.reduceat(observed[:size, :size], starts), starts, axis=1)
 
 
-def correlation_gaps(cells: FittedTable, tables: np.ndarray) -> np.ndarray:
+def correlation_gaps(crosstab: Crosstab, tables: np.ndarray) -> np.ndarray:
     """(parts, p, p): observed less expected correlations of the cells' numbers.
 
     NaN stands on the diagonal, and for an item that does not vary or whose cells have no order.
@@ -152,7 +154,7 @@ def correlation_gaps(cells: FittedTable, tables: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore", divide="ignore"):
         (x, xx), (y, yy) = deviations(tables.sum(-1)), deviations(tables.sum(-2))
         correlations = np.einsum("...ab,...a,...b->...", tables, x, y) / np.sqrt(xx * yy)
-    ordered = ~cells.nominal
+    ordered = ~crosstab.nominal
     exists = np.outer(ordered, ordered) & ~np.eye(len(ordered), dtype=bool)
     return np.where(exists, correlations[:, 0] - correlations[:, 1], np.nan)
 
@@ -164,23 +166,26 @@ def root_mean_square(gaps: np.ndarray, sizes: np.ndarray) -> float:
     return math.sqrt((weights * np.nan_to_num(gaps) ** 2).sum() / total) if total else math.nan
 
 
-def _expected(cells: FittedTable, part: Part, allowed: np.ndarray | None) -> np.ndarray:
+def _expected(crosstab: Crosstab, part: Part, allowed: np.ndarray | None) -> np.ndarray:
     """`Totals.expected` among people whose answers lie in the `allowed` cells.
 
     Without covariates everyone is alike, and it is that of one person who answers everything.
     """
-    owners = np.repeat(np.arange(len(cells.items)), cells.sizes)
-    rows, asked = part.rows[:1], np.ones((1, len(cells.items)), bool)
+    owners = np.repeat(np.arange(len(crosstab.items)), crosstab.sizes)
+    rows, asked = part.rows[:1], np.ones((1, len(crosstab.items)), bool)
     counts: np.ndarray = np.ones(1)
-    if cells.covariates.size:
-        rows, kind = cells.kinds(part.rows, cells.masks[1][part.rows])
-        counts, asked = np.bincount(kind, cells.data.counts[part.rows]), cells.patterns[rows] >= 0
-    width = len(owners) + 1 + cells.covariates.shape[1]
+    if crosstab.covariates.size:
+        rows, kind = crosstab.kinds(part.rows, crosstab.masks[1][part.rows])
+        counts, asked = (
+            np.bincount(kind, crosstab.data.counts[part.rows]),
+            crosstab.patterns[rows] >= 0,
+        )
+    width = len(owners) + 1 + crosstab.covariates.shape[1]
     total = np.zeros((width, width))
-    for block in blocks(len(rows), width * len(cells.model.means) * len(cells.rule.nodes)):
-        x = cells.covariates[rows[block]]
-        model = local(cells.model, x, part.components)
-        masses, chances = cells.masses(model), cells.all_chances(model)
+    for block in blocks(len(rows), width * len(crosstab.model.means) * len(crosstab.rule.nodes)):
+        x = crosstab.covariates[rows[block]]
+        model = node_model(crosstab.model, x, part.components)
+        masses, chances = crosstab.masses(model), crosstab.all_chances(model)
         if allowed is not None:
             for j in np.unique(owners[~allowed]):
                 chances[j] = chances[j] * allowed[owners == j, None, None, None]
@@ -193,10 +198,10 @@ def _expected(cells: FittedTable, part: Part, allowed: np.ndarray | None) -> np.
         v *= np.sqrt(masses * counts[block, None, None])
         v = v.reshape(width, -1)
         products = v @ v.T
-        if cells.model.residual_covariances is not None:
-            weights = np.zeros((len(x), len(cells.model.means)))
+        if crosstab.model.residual_covariances is not None:
+            weights = np.zeros((len(x), len(crosstab.model.means)))
             weights[:, part.components] = masses.sum(2) * counts[block, None]
-            found = normal_tables(cells, local(cells.model, x), weights, asked[block])
+            found = normal_tables(crosstab, node_model(crosstab.model, x), weights, asked[block])
             for pair, table in found.items():
                 first, second = (np.flatnonzero(owners == j) for j in pair)
                 products[np.ix_(first, second)], products[np.ix_(second, first)] = table, table.T

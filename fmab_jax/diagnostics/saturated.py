@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmab_jax.data.survey.design_effect import design_effect
 from fmab_jax.diagnostics.chi_squared import (
     ABSENT,
     ChiSquared,
@@ -17,9 +18,8 @@ from fmab_jax.diagnostics.chi_squared import (
     comparative_indices,
     rmsea,
 )
-from fmab_jax.diagnostics.design_effects import design_effect
-from fmab_jax.diagnostics.margins.contingency import FittedTable, blocks, local
-from fmab_jax.diagnostics.margins.covariate_spread import whitening
+from fmab_jax.diagnostics.margins.covariate_points import whitening
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, blocks, node_model
 from fmab_jax.diagnostics.margins.normal_pairs import covariances_of
 from fmab_jax.diagnostics.residuals import root_mean_square
 from fmab_jax.model.factored import Factored
@@ -61,11 +61,11 @@ def is_normal(fit: Record) -> bool:
     )
 
 
-def normal_test(cells: FittedTable, estimated: int) -> NormalTest:
+def normal_test(crosstab: Crosstab, estimated: int) -> NormalTest:
     """The test, with `estimated` parameters taken from its degrees of freedom."""
     people, implied = (
-        People(cells),
-        implied_by(cells.model, cells.params.items, cells.covariates.shape[1]),
+        People(crosstab),
+        implied_by(crosstab.model, crosstab.params.items, crosstab.covariates.shape[1]),
     )
     try:
         best, saturated = people.maximum(implied, diagonal=False)
@@ -80,14 +80,14 @@ def normal_test(cells: FittedTable, estimated: int) -> NormalTest:
             columns = len(whitening(people.x[there, 1:], weights[there])[1])
             own += int(given.any(0).sum()) * (2 + columns)
             pairs += int(np.triu(given.T @ given, 1).sum())
-    effect, sizes = design_effect(cells.data), shares.sum(0)
+    effect, sizes = design_effect(crosstab.data), shares.sum(0)
     test = chi_squared(2 * (best - value) / effect, own + pairs - estimated)
     cfi, tli = comparative_indices(test, 2 * (best - lowest) / effect, pairs)
     gaps = np.array([_correlations(model) for model in saturated])
     gaps -= [_correlations(model) for model in implied]
     unseen = ~(people.masks.T @ people.masks) | np.eye(gaps.shape[1], dtype=bool)
     gaps[:, unseen] = np.nan
-    index = rmsea(test, cells.data.n / effect / np.count_nonzero(sizes))
+    index = rmsea(test, crosstab.data.n / effect / np.count_nonzero(sizes))
     srmr = _srmr(saturated, implied, people.masks.T @ people.masks, sizes)
     return NormalTest(test, *index, cfi, tli, root_mean_square(gaps, sizes), srmr, saturated)
 
@@ -95,15 +95,15 @@ def normal_test(cells: FittedTable, estimated: int) -> NormalTest:
 class People:
     """The data, and EM for their gaps and blank labels. The groups' shares stay the fit's."""
 
-    def __init__(self, cells: FittedTable) -> None:
-        rows = np.flatnonzero(cells.data.counts)
-        self.counts, self.y = cells.data.counts[rows], np.nan_to_num(cells.values[rows])
-        self.x = np.c_[np.ones(len(rows)), cells.covariates[rows]]
-        used, self.mask_of = np.unique(cells.masks[1][rows], return_inverse=True)
-        self.masks = cells.masks[0][used]
-        self.shares = membership_shares(cells.params, self.x[:, 1:]) * np.ones((len(rows), 1))
-        if cells.data.groups is not None:
-            groups = cells.data.groups[rows, None]
+    def __init__(self, crosstab: Crosstab) -> None:
+        rows = np.flatnonzero(crosstab.data.counts)
+        self.counts, self.y = crosstab.data.counts[rows], np.nan_to_num(crosstab.values[rows])
+        self.x = np.c_[np.ones(len(rows)), crosstab.covariates[rows]]
+        used, self.mask_of = np.unique(crosstab.masks[1][rows], return_inverse=True)
+        self.masks = crosstab.masks[0][used]
+        self.shares = membership_shares(crosstab.params, self.x[:, 1:]) * np.ones((len(rows), 1))
+        if crosstab.data.groups is not None:
+            groups = crosstab.data.groups[rows, None]
             self.shares *= (groups < 0) | (groups == np.arange(self.shares.shape[1]))
 
     def maximum(self, models: list[Normal], *, diagonal: bool) -> tuple[float, list[Normal]]:
@@ -162,7 +162,7 @@ class People:
 
 def implied_by(whole: Factored, items: tuple[Item, ...], m: int) -> list[Normal]:
     """A model of continuous items in each component. Its means are linear in m covariates."""
-    model = local(whole, np.eye(m + 1)[:, 1:])
+    model = node_model(whole, np.eye(m + 1)[:, 1:])
     centres = model.coefficients[..., 0] * np.ones((m + 1, 1))
     centres[:, 1:] -= centres[:, :1]
     covariances = covariances_of(whole, items, model.coefficients[:, 0, :, 1:])

@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.diagnostics.margins.contingency import cells_of
+from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.normal_information import expected_information
 from fmab_jax.estimation.objective import FIRST
 from fmab_jax.estimation.sandwich import score_variance
 from fmab_jax.model.sample import sample_of
 from fmab_jax.model.table.directions import free_directions
 from fmab_jax.model.table.parameter_table import ParameterTable
+from fmab_jax.results.fitted_data import check_design
 from fmab_jax.results.record import plan_of
 from fmab_jax.results.result import Fit
 from fmab_jax.runtime.differences import STEP
 from fmab_jax.runtime.precision import float_type
 from fmab_jax.runtime.threads import one_blas_thread
-from fmab_jax.uncertainty.design_check import check_design
 
 
 class ScoreTest(NamedTuple):
@@ -67,7 +67,7 @@ class Scores:
         self._noise = np.sqrt(np.finfo(float_type(plan.precision)).eps)
         gradient = objective(vector[None], FIRST)[1][0]
         if expected:
-            products = expected_information(cells_of(fit, table), larger, vector)
+            products = expected_information(crosstab_of(fit, table), larger, vector)
         else:
             products = objective.information(vector[None], FIRST)[0]
         variance = score_variance(plan, table, vector, rule) if table.is_survey else products

@@ -1,4 +1,4 @@
-"""P-values of Wald and score statistics, whose covariance may come from a few clusters."""
+"""P-values that allow for a design's degrees of freedom, their adjustment, and their print."""
 
 import math
 
@@ -53,4 +53,12 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     tested = np.count_nonzero(~np.isnan(p_values))
     order, adjusted = np.argsort(p_values)[:tested], np.full(len(p_values), np.nan)
     adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(tested, 0, -1)).clip(0, 1)
+    return adjusted
+
+
+def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
+    """SciPy has this too, but `scipy.stats` takes longer to import than most tests take to run."""
+    order, adjusted = np.argsort(-p_values), np.empty(len(p_values))
+    ranks = np.arange(len(order), 0, -1)
+    adjusted[order] = np.minimum.accumulate(p_values[order] * len(order) / ranks)
     return adjusted

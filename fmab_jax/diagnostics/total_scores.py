@@ -11,33 +11,33 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax.data.coding.response_patterns import distinct_rows, group_rows
-from fmab_jax.diagnostics.margins.contingency import FittedTable, Part, blocks, local
 from fmab_jax.diagnostics.margins.covariate_anchors import anchors_of, masses_at
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, Part, blocks, node_model
 
 _FLAT = 1e-12  # the variance of expected answers in a model that has no dimension
 _NOISE = 1e-16  # of a probability that comes out of the transform
 
 
-def cell_scores(cells: FittedTable) -> list[np.ndarray]:
+def cell_scores(crosstab: Crosstab) -> list[np.ndarray]:
     """What each cell of each item adds to the total: its rank along the model's main dimension.
 
     That dimension points the way of most ordered items, and the others count in reverse. The cells
     of a nominal item are ranked by the mean position of the people in them.
     """
-    used = cells.data.counts > 0
-    centre = cells.data.counts[used] @ cells.covariates[used] / cells.data.counts.sum()
-    model = local(cells.model, centre[None])
-    masses = cells.masses(model).ravel()
-    chances = [x.reshape(len(x), -1) for x in cells.all_chances(model)]
+    used = crosstab.data.counts > 0
+    centre = crosstab.data.counts[used] @ crosstab.covariates[used] / crosstab.data.counts.sum()
+    model = node_model(crosstab.model, centre[None])
+    masses = crosstab.masses(model).ravel()
+    chances = [x.reshape(len(x), -1) for x in crosstab.all_chances(model)]
     means = np.array([np.arange(len(x)) @ x for x in chances])
-    nominal = cells.nominal
+    nominal = crosstab.nominal
     curves = np.vstack([means[~nominal], *compress(chances, nominal)])
     curves -= (curves @ masses)[:, None]
     variances, axes = np.linalg.eigh((curves * masses) @ curves.T)
     leading = axes[:, -1] * (variances[-1] > _FLAT)
     positions, leanings = leading @ curves, np.zeros(len(chances))
     leanings[~nominal] = leading[: (~nominal).sum()]
-    leanings[cells.skipped] = 0
+    leanings[crosstab.skipped] = 0
     vote = np.sign(leanings).sum() + leanings.sum() / len(leanings)
     direction = np.copysign(1, vote or masses @ positions**3)  # or else that of the longer tail
     scores = []
@@ -50,35 +50,40 @@ def cell_scores(cells: FittedTable) -> list[np.ndarray]:
     return scores
 
 
-def score_tables(cells: FittedTable, part: Part, scores: list[np.ndarray]) -> list[np.ndarray]:
+def score_tables(crosstab: Crosstab, part: Part, scores: list[np.ndarray]) -> list[np.ndarray]:
     """For each item, the people observed and expected, (2, totals, its cells).
 
     A person with gaps stands at the total that their answers would give if scaled up to all items,
     but is expected to answer as their own total implies. Items behind a gate count as gaps. A
     person whose total leaves them no choice is left out.
     """
-    tops, starts = (cells.sizes - 1) * ~cells.skipped, cells.sizes.cumsum() - cells.sizes
-    answers, counts = cells.patterns[part.rows], cells.data.counts[part.rows]
-    asked, cell = (answers >= 0) & ~cells.skipped, starts + answers
+    tops, starts = (
+        (crosstab.sizes - 1) * ~crosstab.skipped,
+        crosstab.sizes.cumsum() - crosstab.sizes,
+    )
+    answers, counts = crosstab.patterns[part.rows], crosstab.data.counts[part.rows]
+    asked, cell = (answers >= 0) & ~crosstab.skipped, starts + answers
     totals, highest = (np.concatenate(scores)[cell] * asked).sum(1), asked @ tops
     places = np.rint(totals * tops.sum() / np.maximum(highest, 1)).astype(int)
     used = asked & ((totals > 0) & (totals < highest))[:, None] & (highest[:, None] > tops)
-    table, (who, item) = np.zeros((2, tops.sum() + 1, cells.sizes.sum())), np.nonzero(used)
+    table, (who, item) = np.zeros((2, tops.sum() + 1, crosstab.sizes.sum())), np.nonzero(used)
     np.add.at(table[0], (places[who], cell[who, item]), counts[who])
-    for people, anchor, convolution in _near_anchors(cells, part, scores):
+    for people, anchor, convolution in _near_anchors(crosstab, part, scores):
         rows = part.rows[people]
-        sets, first = group_rows([cells.masks[1][rows], totals[people]], len(rows))
+        sets, first = group_rows([crosstab.masks[1][rows], totals[people]], len(rows))
         examples = people[first]
         masks, mask_of = distinct_rows(asked[examples].astype(np.int8))
         given = _Given(masks > 0, mask_of, totals[examples])
-        if (cells.covariates[rows] == cells.covariates[rows[0]]).all():
-            masses = masses_at(cells, anchor, rows[:1], part.components)
+        if (crosstab.covariates[rows] == crosstab.covariates[rows[0]]).all():
+            masses = masses_at(crosstab, anchor, rows[:1], part.components)
         else:
-            masses = _pooled_masses(cells, part, anchor, rows, sets, convolution.of_totals(given))
+            masses = _pooled_masses(
+                crosstab, part, anchor, rows, sets, convolution.of_totals(given)
+            )
         chances = np.maximum(convolution.of_cells(given, masses), 1e-300)
         weights = used[examples] * np.bincount(sets, counts[people])[:, None]
         weights /= np.add.reduceat(chances, starts, axis=1)
-        np.add.at(table[1], places[examples], chances * weights.repeat(cells.sizes, axis=1))
+        np.add.at(table[1], places[examples], chances * weights.repeat(crosstab.sizes, axis=1))
     return np.split(table, starts[1:], axis=2)
 
 
@@ -140,22 +145,22 @@ class _Convolution(NamedTuple):
 
 
 def _near_anchors(
-    cells: FittedTable, part: Part, scores: list[np.ndarray]
+    crosstab: Crosstab, part: Part, scores: list[np.ndarray]
 ) -> Iterator[tuple[np.ndarray, np.ndarray, _Convolution]]:
     """Some of the part's people at a time, with the anchor that they share and the model there."""
-    anchors, which = anchors_of(cells, part.rows)
-    order = np.lexsort([cells.masks[1][part.rows], which])
+    anchors, which = anchors_of(crosstab, part.rows)
+    order = np.lexsort([crosstab.masks[1][part.rows], which])
     members = np.split(order, np.bincount(which).cumsum()[:-1])
-    nodes, width = len(cells.model.means) * len(cells.rule.nodes), cells.sizes.sum()
+    nodes, width = len(crosstab.model.means) * len(crosstab.rule.nodes), crosstab.sizes.sum()
     for block in blocks(len(anchors), nodes * width):
-        model = local(cells.model, anchors[block], part.components)
-        shape = len(model.logits), model.logits.shape[1], len(cells.rule.nodes)
-        tables = [np.broadcast_to(x, (len(x), *shape)) for x in cells.all_chances(model)]
+        model = node_model(crosstab.model, anchors[block], part.components)
+        shape = len(model.logits), model.logits.shape[1], len(crosstab.rule.nodes)
+        tables = [np.broadcast_to(x, (len(x), *shape)) for x in crosstab.all_chances(model)]
         chances = np.concatenate(tables).reshape(width, shape[0], -1).swapaxes(0, 1)
         for anchor, own, people in zip(anchors[block], chances, members[block], strict=True):
-            convolution = _Convolution(own, np.concatenate(scores), cells.sizes)
+            convolution = _Convolution(own, np.concatenate(scores), crosstab.sizes)
             # Without covariates, people who answered the same items share the work on the nodes.
-            kinds = people if cells.covariates.size else cells.masks[1][part.rows[people]]
+            kinds = people if crosstab.covariates.size else crosstab.masks[1][part.rows[people]]
             kinds = np.cumsum(np.diff(kinds, prepend=kinds[0]) != 0)
             for some in blocks(kinds[-1] + 1, nodes):
                 together = people[slice(*np.searchsorted(kinds, [some.start, some.stop]))]
@@ -164,7 +169,7 @@ def _near_anchors(
 
 
 def _pooled_masses(
-    cells: FittedTable,
+    crosstab: Crosstab,
     part: Part,
     anchor: np.ndarray,
     rows: np.ndarray,
@@ -172,8 +177,8 @@ def _pooled_masses(
     likelihoods: np.ndarray,
 ) -> np.ndarray:
     """Masses (sets, nodes) under which a set's posterior is the mean of its people's."""
-    masses = masses_at(cells, anchor, rows, part.components)
+    masses = masses_at(crosstab, anchor, rows, part.components)
     evidence = np.maximum((masses * likelihoods[sets]).sum(1), _NOISE)
     pooled = np.zeros(likelihoods.shape)
-    np.add.at(pooled, sets, masses * (cells.data.counts[rows] / evidence)[:, None])
+    np.add.at(pooled, sets, masses * (crosstab.data.counts[rows] / evidence)[:, None])
     return pooled

@@ -13,8 +13,8 @@ from fmab_jax.diagnostics.chi_squared import chi_squared
 from fmab_jax.display import Displayed, Section, number
 from fmab_jax.errors import ModelError
 from fmab_jax.model.params import Params
-from fmab_jax.results.defined import named_values
-from fmab_jax.results.intervals import each, variation_of
+from fmab_jax.results.defined_parameters import named_values
+from fmab_jax.results.intervals import unstacked, variation_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.specification import rows as ops
@@ -105,9 +105,9 @@ def wald_test(
             "A plain Params does not say how the estimates vary together. Pass the result of "
             "standard_errors or bootstrap unchanged."
         )
-    around = np.array([np.subtract(*sides(model)) for model in each(variation.models)])
+    around = np.array([np.subtract(*sides(model)) for model in unstacked(variation.models)])
     differences = left - right
-    errors = variation.spread(differences, around).standard_error
+    errors = variation.intervals(differences, around).standard_error
     for text, error, size in zip(texts, errors, abs(left) + abs(right), strict=True):
         _check_testable(text, error, size)
     correlations = variation.covariance_of(around) / np.outer(errors, errors)

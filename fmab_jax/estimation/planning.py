@@ -7,7 +7,7 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.data import Coding, Data, prepare_for_fit, read, with_covariates
-from fmab_jax.data.files.values import as_list, listing, name_key
+from fmab_jax.data.files.values import name_key
 from fmab_jax.data.reader import WithBackground
 from fmab_jax.errors import ModelError, NotIdentifiedError
 from fmab_jax.estimation.gem.iteration import beyond_gem
@@ -19,7 +19,8 @@ from fmab_jax.model.prior import DEFAULT_PRIOR, Prior, penalty_of
 from fmab_jax.model.sample import Sample, answered, has_gaps, sample_of
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable
 from fmab_jax.model.units import units_of
-from fmab_jax.options import choice, whole_number
+from fmab_jax.options import as_list, choice, whole_number
+from fmab_jax.phrases import listing
 from fmab_jax.runtime.matrices import diagonals
 from fmab_jax.runtime.precision import resolve
 from fmab_jax.specification.axis_names import component_labels, covariate_names

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.data.files.values import listing
 from fmab_jax.errors import ModelError
 from fmab_jax.estimation.sandwich import design_variance, information_at
 from fmab_jax.model.params import Params
 from fmab_jax.model.table.parts import refuse
+from fmab_jax.phrases import listing
 from fmab_jax.results.estimates import component_name
+from fmab_jax.results.fitted_data import check_design, is_fitted_to
 from fmab_jax.results.record import plan_of, structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import is_fitted_to, posterior_of
+from fmab_jax.results.scoring import posterior_of
 from fmab_jax.runtime.precision import float_type, resolve
-from fmab_jax.uncertainty.design_check import check_design
 
 _WEAK = 0.5  # the smallest singular value of the error matrix; 1 is perfect assignment
 

@@ -7,7 +7,7 @@ import numpy as np
 from fmab_jax.interpretation.scales import item_scales
 from fmab_jax.model.items import parameters
 from fmab_jax.model.params import Params
-from fmab_jax.results.intervals import spread_of, variation_of
+from fmab_jax.results.intervals import intervals_of, variation_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 
@@ -60,12 +60,12 @@ def item_parameters(fit: Fit, uncertainty: Any = None) -> "pd.DataFrame":
     if (structure.pattern.sum(1) <= 1).all():
         unit = estimates.columns.str.startswith("standardized_loading")
         least[unit], most[unit] = -1, 1
-    spread = spread_of(fit, uncertainty, table, (least, most))
+    intervals = intervals_of(fit, uncertainty, table, (least, most))
     variation = variation_of(fit, uncertainty)
     blanks = {
         name: np.where(undefined, np.nan, getattr(fit.params, name))
         for name, undefined in (variation.undefined() if variation else {}).items()
     }
     blank = np.isnan(table(fit.params._replace(**blanks)))
-    parts = [pd.DataFrame(np.where(blank, np.nan, x), index, list(columns)) for x in spread]
-    return pd.concat([estimates, *parts], axis=1, keys=["estimate", *spread._fields])
+    parts = [pd.DataFrame(np.where(blank, np.nan, x), index, list(columns)) for x in intervals]
+    return pd.concat([estimates, *parts], axis=1, keys=["estimate", *intervals._fields])

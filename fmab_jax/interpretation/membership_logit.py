@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.data.survey.background import Variable, check_independent
+from fmab_jax.data.survey.background_variables import Variable, check_independent
 from fmab_jax.errors import ModelError
 from fmab_jax.interpretation.assignment import error_matrix, shares_of
 

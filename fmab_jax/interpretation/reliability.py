@@ -10,9 +10,10 @@ from fmab_jax.errors import DataError, ModelError
 from fmab_jax.interpretation.sum_reliability import sum_reliabilities
 from fmab_jax.model.table.parts import part_among
 from fmab_jax.results.conditional_posterior import ConditionalPosterior
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of, extremes_of, posterior_of
+from fmab_jax.results.scoring import extremes_of, posterior_of
 
 if TYPE_CHECKING:
     import pandas as pd

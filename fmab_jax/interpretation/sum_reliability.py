@@ -4,10 +4,10 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.data.coding.response_patterns import answered, category_indices
-from fmab_jax.data.files.values import listing
 from fmab_jax.integration.quadrature import rule_of_size
 from fmab_jax.model.factored import factored
 from fmab_jax.model.population import skewed_factors
+from fmab_jax.phrases import listing
 from fmab_jax.results.conditional_posterior import ConditionalPosterior
 from fmab_jax.results.record import Record, structure_of
 from fmab_jax.runtime.matrices import cholesky

@@ -14,17 +14,18 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.data.coding.response_patterns import answered
-from fmab_jax.data.files.values import listing
-from fmab_jax.data.survey.background import Variable, variable_warnings, variables
+from fmab_jax.data.survey.background_variables import Variable, variable_warnings, variables
 from fmab_jax.diagnostics.significance import p_value
 from fmab_jax.errors import DataError, ModelError, warn
 from fmab_jax.interpretation.assignment import Assignment, assign, error_matrix, shares_of
 from fmab_jax.interpretation.membership_logit import Design, Logit, design_of
 from fmab_jax.interpretation.three_step_results import DistalOutcomes, MembershipCovariates
 from fmab_jax.options import choice, whole_number
+from fmab_jax.phrases import listing
 from fmab_jax.results.estimates import component_name
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of, is_labelled
+from fmab_jax.results.scoring import is_labelled
 from fmab_jax.uncertainty.information import degrees_of_freedom
 
 _ON_COVARIATES = (

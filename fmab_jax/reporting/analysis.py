@@ -16,9 +16,9 @@ from fmab_jax.interpretation.reliability import Reliability, reliability
 from fmab_jax.interpretation.rotating import rotate
 from fmab_jax.model.params import Params
 from fmab_jax.progress import Tick, no_tick
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of
 from fmab_jax.selection.report_search import Found
 from fmab_jax.selection.verdict import Verdict, verdict_of
 from fmab_jax.uncertainty.information import standard_errors

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.data.files.values import listing
-from fmab_jax.diagnostics.design_effects import head_counts
-from fmab_jax.display import Displayed, Section, number, plural
+from fmab_jax.data.survey.design_effect import head_counts
+from fmab_jax.display import Displayed, Section, number
 from fmab_jax.integration.answer_profiles import answer_profiles
 from fmab_jax.interpretation.item_parameters import item_parameters
 from fmab_jax.model.sample import answered, sample_of
+from fmab_jax.phrases import listing, plural
 from fmab_jax.reporting.analysis import Analysis
 from fmab_jax.reporting.answer_scale import answer_scale
-from fmab_jax.reporting.plots.labels import worded
+from fmab_jax.reporting.plots.short_names import worded
 from fmab_jax.results import summary
 from fmab_jax.results.estimates import component_name, label
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of
 
 # The part of the page for each kind of the summary's sections. The page has its own account of the
 # data, and the warnings stand at its top.

@@ -12,12 +12,13 @@ from matplotlib.axes import Axes
 
 from fmab_jax.reporting import plots
 from fmab_jax.reporting.analysis import Analysis, Remarks
-from fmab_jax.reporting.plots.labels import plain
+from fmab_jax.reporting.plots.fonts import plain
 from fmab_jax.reporting.plots.people import draw_scores
 from fmab_jax.reporting.plots.rivals import draw_rivals
 from fmab_jax.reporting.plots.style import Sheet
 from fmab_jax.reporting.plots.trajectories import occasions
-from fmab_jax.results.result import Fit, structure_of
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
 
 _DPI = 150
 _MOST_PAIRS = 6  # all pairs of up to four factors

@@ -4,20 +4,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fmab_jax.data.files.values import option
-from fmab_jax.display import plural
 from fmab_jax.estimation.diagnosis import FEW_PEOPLE
 from fmab_jax.integration.answer_profiles import answer_profiles
 from fmab_jax.interpretation.reliability import Reliability
 from fmab_jax.interpretation.scales import item_scales
 from fmab_jax.model.params import Params
+from fmab_jax.phrases import joined, option, percent, plural
 from fmab_jax.reporting.answer_scale import answer_scale
-from fmab_jax.reporting.plots.style import overall_shares, percent
+from fmab_jax.reporting.plots.style import overall_shares
 from fmab_jax.reporting.verdict_text import shape_of
-from fmab_jax.reporting.words import joined
 from fmab_jax.results.criteria import classification_table
-from fmab_jax.results.result import Fit, structure_of
-from fmab_jax.results.scoring import data_of, posterior_of
+from fmab_jax.results.fitted_data import data_of
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
+from fmab_jax.results.scoring import posterior_of
 from fmab_jax.selection.selection_table import Selection
 from fmab_jax.selection.verdict import passed_over
 

@@ -5,25 +5,33 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from fmab_jax import limits
 from fmab_jax.data import read, read_like
 from fmab_jax.data.files.output import csv_file, drafted
-from fmab_jax.data.files.values import listing
 from fmab_jax.display import Section
-from fmab_jax.errors import DataError, FmabError, ModelError, warn
+from fmab_jax.errors import DataError, ModelError, warn
 from fmab_jax.options import choice, whole_number
+from fmab_jax.phrases import listing
 from fmab_jax.progress import progress_bar
 from fmab_jax.reporting.analysis import Analysis, Remarks, analyse
 from fmab_jax.reporting.contents import contents, manuscript_tables
 from fmab_jax.reporting.methods import methods
 from fmab_jax.reporting.page import page
+from fmab_jax.reporting.report_files import (
+    ReportFiles,
+    check_writable,
+    checked_files,
+    checked_tables_path,
+    is_manuscript,
+    path_of,
+    table_files,
+)
 from fmab_jax.reporting.spreadsheets import other_tables
-from fmab_jax.reporting.table_files import is_manuscript, is_one_file, table_files
+from fmab_jax.results.fitted_data import fitted_data
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import fitted_data
 from fmab_jax.selection.candidates import table_and_options
 from fmab_jax.selection.report_search import Found, Search, edges
 from fmab_jax.selection.selection_table import Selection
@@ -32,14 +40,6 @@ _READING = tuple(inspect.signature(read).parameters)[1:]
 _ROTATIONS = ("auto", "varimax", "oblimin", "geomin")
 _USUAL = {"criterion": "bic", "rule": "grid", "seed": 0}
 _LATER_STEPS = 4  # of the progress bar, after the search
-
-
-class ReportFiles(NamedTuple):
-    """What `report` wrote."""
-
-    html: Path
-    model: Path  # for `load`
-    people: Path  # `Fit.predictions`, one row for each row of the data
 
 
 def report(
@@ -82,14 +82,14 @@ def report(
         options: any other option of `read`, `select` or `fit`. Of `covariance`, `varying`,
             `shape`, `floor` and `ceiling`, the search tries choices for those that are not given.
     """
-    source = _path_of(data)
-    files = _files(output, source)
+    source = path_of(data)
+    files = checked_files(output, source)
     if whole_number("bootstrap", bootstrap, least=0, most=limits.MAX_RESAMPLES) == 1:
         raise ModelError("bootstrap must be 0, or at least 2 resamples.")
     asked = rotation is not None and choice("rotation", rotation, _ROTATIONS) != "auto"
     if asked and (options.get("free_loadings") is not None or isinstance(factors, Mapping)):
         raise ModelError("rotation cannot go with the zeros of free_loadings or named factors.")
-    target = None if tables is None else _tables_path(tables, source)
+    target = None if tables is None else checked_tables_path(tables, source)
     reading = {name: options.pop(name) for name in _READING if name in options}
     options |= {"factors": factors, "components": components, "seed": seed}
     remarks = Remarks()
@@ -115,10 +115,10 @@ def report(
             analysis, parts, remarks, **{k: x.name if x else None for k, x in names.items()}
         )
         saved = _table_files(analysis, parts, target) if target else {}
-    _files(output, source)  # the folder may have changed during the work
+    checked_files(output, source)  # the folder may have changed during the work
     for path in saved:
         path.parent.mkdir(exist_ok=True)
-        _check(path, source)
+        check_writable(path, source)
     with drafted({files.people: people, files.html: text, **saved}):
         analysis.fit.save(files.model)
     if target and (others := other_tables(target, saved)):
@@ -171,57 +171,3 @@ def _table_files(
     if is_manuscript(target):
         return table_files(manuscript_tables(analysis, parts), target, methods(analysis))
     return table_files([section for own in parts.values() for section in own], target)
-
-
-def _path_of(data: Any) -> Path | None:
-    """The file behind a path or an open file."""
-    name = getattr(data, "name", None) if hasattr(type(data), "read") else data
-    return Path(os.path.expanduser(name)) if isinstance(name, str | os.PathLike) else None
-
-
-def _files(output: Any, source: Path | None) -> ReportFiles:
-    """The three paths, if each can be written and none is the input."""
-    path = Path(os.path.expanduser(output)) if isinstance(output, str | os.PathLike) else None
-    if path is None or path.suffix.lower() not in (".html", ".htm"):
-        raise FmabError(f"output must be a path that ends in .html; got {path or output}.")
-    files = ReportFiles(path, path.with_suffix(".model.json"), path.with_suffix(".people.csv"))
-    for file in files:
-        _check(file, source)
-    return files
-
-
-def _tables_path(tables: Any, source: Path | None) -> Path:
-    """A workbook that can be written, or a folder that is there or can be made."""
-    path = Path(os.path.expanduser(tables)) if isinstance(tables, str | os.PathLike) else None
-    if path is None or not (
-        is_one_file(path) or path.is_dir() or not (path.suffix or path.exists())
-    ):
-        raise FmabError(
-            f"tables must be a folder, or a path that ends in .xlsx, .docx or .tex; got {tables}."
-        )
-    _check(path / "table.csv" if path.is_dir() and not is_one_file(path) else path, source)
-    return path
-
-
-def _check(file: Path, source: Path | None) -> None:
-    try:
-        obstacle = _obstacle(file, source)
-    except (OSError, ValueError) as error:
-        obstacle = getattr(error, "strerror", None) or str(error)
-    if obstacle:
-        raise FmabError(f"Cannot write {str(file)!r}: {obstacle}. Choose another output.")
-
-
-def _obstacle(file: Path, source: Path | None) -> str | None:
-    folder = Path(os.path.realpath(file)).parent
-    if not folder.is_dir():
-        return "its folder does not exist"
-    if not os.access(folder, os.W_OK | os.X_OK):
-        return "its folder is read-only"
-    if not file.exists():
-        return None
-    if file.is_dir():
-        return "it is a folder"
-    if source is not None and source.exists() and file.samefile(source):
-        return "it is the input file"
-    return None if os.access(file, os.W_OK) else "the file is read-only"

@@ -5,17 +5,16 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from fmab_jax import __version__
-from fmab_jax.display import plural
 from fmab_jax.estimation.diagnosis import FEW_PEOPLE
 from fmab_jax.model.params import varies_with
 from fmab_jax.model.prior import DEFAULT_PRIOR
 from fmab_jax.model.sample import has_gaps, sample_of
+from fmab_jax.phrases import joined, plural, spelled_out
 from fmab_jax.reporting.analysis import Analysis
-from fmab_jax.reporting.words import counted, joined
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.intervals import variation_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of
 from fmab_jax.selection.selection_table import ROUGH, Selection
 from fmab_jax.selection.verdict import FOR_GROUPS, passed_over
 
@@ -56,7 +55,7 @@ def methods(analysis: Analysis) -> str:
 
 def _sample(fit: Fit) -> Iterator[str]:
     kinds = Counter(fit.item_types)
-    items = joined([counted(n, f"{name.replace('_', '-')} item") for name, n in kinds.items()])
+    items = joined([spelled_out(n, f"{name.replace('_', '-')} item") for name, n in kinds.items()])
     yield f"We analysed the answers of {fit.n:,.0f} people to {items}."
     if has_gaps(sample_of(data_of(fit)).patterns):
         yield "All available answers were used, assuming that the others were missing at random."
@@ -85,7 +84,7 @@ def _choice(selection: Selection) -> Iterator[str]:
     how = _CRITERIA[selection.criterion]
     if selection.rule == "forward":
         how += ", at the fewest factors that left small bivariate residuals"
-    yield f"We compared {counted(len(table), 'model')} by {how}: {'; '.join(families)}."
+    yield f"We compared {spelled_out(len(table), 'model')} by {how}: {'; '.join(families)}."
     rivals = []
     if "shape" in table and (table["shape"] == "skewed").any():
         rivals.append("a skewed trait")
@@ -106,8 +105,8 @@ def _choice(selection: Selection) -> Iterator[str]:
 def _span(values: Sequence[int], one: str, many: str) -> str:
     sizes = sorted(set(values))
     if len(sizes) > 2 and sizes == list(range(sizes[0], sizes[-1] + 1)):
-        return f"{counted(sizes[0])} to {counted(sizes[-1])} {many}"
-    return f"{joined([*map(counted, sizes)], 'or')} {one if sizes == [1] else many}"
+        return f"{spelled_out(sizes[0])} to {spelled_out(sizes[-1])} {many}"
+    return f"{joined([*map(spelled_out, sizes)], 'or')} {one if sizes == [1] else many}"
 
 
 def _model(fit: Fit, chosen: bool) -> Iterator[str]:
@@ -115,7 +114,7 @@ def _model(fit: Fit, chosen: bool) -> Iterator[str]:
     name = "latent profile model" if all(i.decimal for i in model.items) else "latent class model"
     if fit.factors:
         name = "factor mixture model" if model.latent_groups else "factor model"
-        sizes.append(counted(fit.factors, "factor"))
+        sizes.append(spelled_out(fit.factors, "factor"))
     if fit.known_groups:
         name = f"multiple-group {name}"
     elif fit.components > 1 or not fit.factors:
@@ -133,7 +132,8 @@ def _model(fit: Fit, chosen: bool) -> Iterator[str]:
         if getattr(fit, end):
             yield f"A separate class at the {end} gave the {answer} answer to every item."
     if fit.within:
-        yield f"Each group defined by {fit.within} had {counted(fit.params.within)} of the classes."
+        count = spelled_out(fit.params.within)
+        yield f"Each group defined by {fit.within} had {count} of the classes."
     if model.regressed:
         yield "Some factors were regressed on others."
     if fit.correlated_residuals:

@@ -12,9 +12,9 @@ import fmab_jax as fmab
 from fmab_jax.display import Section, as_text, number
 from fmab_jax.model.params import Params
 from fmab_jax.results.criteria import criteria
-from fmab_jax.results.intervals import spread_of
+from fmab_jax.results.fitted_data import fitted_data
+from fmab_jax.results.intervals import intervals_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import fitted_data
 from fmab_jax.specification.mplus.statements import MEAN
 from fmab_jax.specification.mplus.translation import translate
 
@@ -68,7 +68,7 @@ class Run:
             return [parameter.value(rows) for parameter in self.translation.printed]
 
         with np.errstate(invalid="ignore"):  # an empty class has an infinite logit
-            return np.array(values(fit.params)), spread_of(fit, errors, values).standard_error
+            return np.array(values(fit.params)), intervals_of(fit, errors, values).standard_error
 
     def printout(self, model: dict[str, Any], fit: Fit) -> Iterator[str]:
         """All that the command prints of one fit, part by part."""

@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fmab_jax.display import plural
 from fmab_jax.model.population import extreme_shares
-from fmab_jax.reporting.plots.style import percent
-from fmab_jax.reporting.words import joined
+from fmab_jax.phrases import joined, percent, plural
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of
 from fmab_jax.selection.selection_table import Selection
 from fmab_jax.selection.verdict import (
     FOR_GROUPS,

@@ -8,8 +8,9 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.integration.posterior import Posterior
+from fmab_jax.results.fitted_data import is_fitted_to
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import is_fitted_to, posterior_of, summed
+from fmab_jax.results.scoring import posterior_of, summed
 
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 

@@ -10,7 +10,7 @@ import numpy as np
 from fmab_jax.display import Section, number, width_of
 from fmab_jax.integration.answer_profiles import answer_profiles, profile_rows
 from fmab_jax.model.params import ITEM_FIELDS
-from fmab_jax.results.defined import defined_estimates
+from fmab_jax.results.defined_parameters import defined_estimates
 from fmab_jax.results.estimates import (
     Estimate,
     component_name,
@@ -22,7 +22,7 @@ from fmab_jax.results.estimates import (
     may_correlate,
 )
 from fmab_jax.results.intervals import variation_of
-from fmab_jax.results.profiles import profile_names, profile_spread
+from fmab_jax.results.profiles import profile_intervals, profile_names
 from fmab_jax.results.record import Record, structure_of
 
 _WIDTH = 100  # characters
@@ -174,7 +174,7 @@ def _profiles(fit: Record, uncertainty: Any) -> Section:
         ["Each column has a component's probabilities of the answers, or its means."],
     )
     if uncertainty is not None and variation_of(fit, uncertainty):
-        errors = profile_spread(fit, uncertainty).standard_error
+        errors = profile_intervals(fit, uncertainty).standard_error
         lines = [f"{lines[0]} Standard errors are in brackets."]
     rows = [["share of people", *map(number, fit.shares)]]
     for row, ((j, category), names) in enumerate(

@@ -21,11 +21,11 @@ from fmab_jax.model.table.entries import COMPONENT_AXES
 from fmab_jax.results.intervals import (
     CORRELATION,
     PROBABILITY,
-    Spread,
+    Intervals,
     bounds_of,
-    spread_of,
+    intervals_of,
     symmetric_where_possible,
-    unknown_spread,
+    unknown_intervals,
     variation_of,
 )
 from fmab_jax.results.record import Record, structure_of
@@ -176,7 +176,7 @@ def correlations(params: Params) -> np.ndarray:
     return covariance / np.maximum(np.outer(deviations, deviations), 1e-300)
 
 
-def _residual_spread(params: Params) -> np.ndarray:
+def _factor_residuals(params: Params) -> np.ndarray:
     """The covariances of the factors, less what their regressions on each other explain."""
     if params.factor_regressions is None:
         return params.covariances
@@ -248,33 +248,35 @@ def _values(
     if papers and isinstance(uncertainty, Params):
         variation = None
 
-    def spread(name: str, field: str | None, estimate: np.ndarray) -> Spread:
+    def intervals(name: str, field: str | None, estimate: np.ndarray) -> Intervals:
         if variation is None and field:
             errors = np.asarray(getattr(uncertainty, field), float)
             return symmetric_where_possible(estimate, errors, bounds_of(field, params))
         if variation is None:
-            return unknown_spread(estimate)
+            return unknown_intervals(estimate)
         if field:
             return variation.of_field(field, estimate)
         if name == "correlation":
-            return spread_of(fit, uncertainty, correlations, CORRELATION)
+            return intervals_of(fit, uncertainty, correlations, CORRELATION)
         if name == "factor_residual":
-            return spread_of(fit, uncertainty, _residual_spread, bounds_of("covariances", params))
+            return intervals_of(
+                fit, uncertainty, _factor_residuals, bounds_of("covariances", params)
+            )
         if name == "share" and variation.shares is not None:
-            return variation.spread(estimate, variation.shares, PROBABILITY)
-        return variation.spread(estimate, weighted_loadings(variation.models))
+            return variation.intervals(estimate, variation.shares, PROBABILITY)
+        return variation.intervals(estimate, weighted_loadings(variation.models))
 
     derived = {
         "share": fit.shares,
         "weighted_loading": fit.weighted_loadings,
         "correlation": correlations(params),
-        "factor_residual": _residual_spread(params),
+        "factor_residual": _factor_residuals(params),
     }
     for name, (_, _, field) in kinds().items():
         if name in listed and name != "odds_ratio":
             columns = {"estimate": np.asarray(getattr(params, field) if field else derived[name])}
             if uncertainty is not None:
-                columns |= spread(name, field, columns["estimate"])._asdict()
+                columns |= intervals(name, field, columns["estimate"])._asdict()
             yield name, columns
             if name == "membership_effect":
                 yield "odds_ratio", _exponentiated(columns)

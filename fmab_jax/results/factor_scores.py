@@ -6,13 +6,14 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.data.coding.item_coding import ItemCoding
-from fmab_jax.data.files.values import is_number, listing, option, token
+from fmab_jax.data.files.values import is_number, token
 from fmab_jax.errors import ModelError, warn
 from fmab_jax.model.factored import factored
 from fmab_jax.model.population import skewed_factors
 from fmab_jax.model.sample import sample_of
 from fmab_jax.model.table.parts import refuse
 from fmab_jax.options import choice
+from fmab_jax.phrases import listing, option
 from fmab_jax.results.conditional_posterior import ConditionalPosterior, in_chunks
 from fmab_jax.results.record import Record, structure_of
 from fmab_jax.results.scoring import posterior_of

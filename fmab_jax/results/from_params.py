@@ -20,7 +20,7 @@ from fmab_jax.results.record import Computation, fields_of
 from fmab_jax.specification.model_options import structure_for
 
 
-def given_fields(
+def fields_from_params(
     params: Params,
     item_names: Sequence[str] | None,
     covariate_names: Sequence[str] | None,

@@ -25,7 +25,7 @@ PROBABILITY, CORRELATION = (0.0, 1.0), (-1.0, 1.0)
 _ROUNDING = 16 * np.finfo(float).eps
 
 
-class Spread(NamedTuple):
+class Intervals(NamedTuple):
     """Standard errors and the limits of intervals, each shaped like the estimate."""
 
     standard_error: np.ndarray
@@ -43,9 +43,9 @@ class Variation:
     df: float  # of the survey's design; infinite without one
     method: str  # a sentence for the summary
 
-    def spread(
+    def intervals(
         self, estimate: np.ndarray, values: np.ndarray, bounds: Bounds = None, level: float = 0.95
-    ) -> Spread:
+    ) -> Intervals:
         """The spread of an `estimate` that takes these `values` at the models."""
         raise NotImplementedError
 
@@ -53,10 +53,12 @@ class Variation:
         """The covariance matrix of some functions, from their `values` (models, functions)."""
         raise NotImplementedError
 
-    def of_field(self, name: str, estimate: np.ndarray) -> Spread:
+    def of_field(self, name: str, estimate: np.ndarray) -> Intervals:
         """The spread of one field of the parameters."""
-        spread = self.spread(estimate, getattr(self.models, name), bounds_of(name, self.estimates))
-        return Spread(*np.where(self.undefined().get(name, False), np.nan, spread))
+        intervals = self.intervals(
+            estimate, getattr(self.models, name), bounds_of(name, self.estimates)
+        )
+        return Intervals(*np.where(self.undefined().get(name, False), np.nan, intervals))
 
     def undefined(self) -> dict[str, np.ndarray]:
         """By field, the estimates whose spread this method cannot give."""
@@ -72,16 +74,18 @@ class Linearised(Variation):
     floor: float  # the curvature below which a direction is flat
     covariance: np.ndarray  # of the estimates along the other directions
 
-    def spread(
+    def intervals(
         self, estimate: np.ndarray, values: np.ndarray, bounds: Bounds = None, level: float = 0.95
-    ) -> Spread:
+    ) -> Intervals:
         up, down = values.reshape(2, len(self.flat), np.size(estimate))
         fixed = (np.abs(up - down) <= _ROUNDING * np.abs(up)).all(0)
         slopes = np.where(fixed, 0, up - down) / (2 * self.step)
         firm = slopes[~self.flat]
         errors = np.sqrt(np.maximum((firm * (self.covariance @ firm)).sum(0), 0))
         errors[np.linalg.norm(slopes[self.flat], axis=0) / math.sqrt(self.floor) > errors] = np.nan
-        return normal_spread(estimate, errors.reshape(np.shape(estimate)), bounds, level, self.df)
+        return normal_intervals(
+            estimate, errors.reshape(np.shape(estimate)), bounds, level, self.df
+        )
 
     def covariance_of(self, values: np.ndarray) -> np.ndarray:
         up, down = np.split(values, 2)
@@ -100,9 +104,9 @@ class Linearised(Variation):
 class Resampled(Variation):
     """The bootstrap. The models are its replicates."""
 
-    def spread(
+    def intervals(
         self, estimate: np.ndarray, values: np.ndarray, bounds: Bounds = None, level: float = 0.95
-    ) -> Spread:
+    ) -> Intervals:
         tail = (1 - proportion("level", level)) / 2
         # The (B + 1)·p-th order statistic: the usual rule for bootstrap percentiles.
         limits = np.quantile(values, [tail, 1 - tail], 0, method="weibull")
@@ -112,7 +116,7 @@ class Resampled(Variation):
                 centre = scale.line(estimate)
                 wider = scale.back(centre + stretch * (scale.line(limits) - centre))
             limits = np.where(np.isnan(wider) | (limits == estimate), limits, wider)
-        return Spread(values.std(0, ddof=1), *limits)
+        return Intervals(values.std(0, ddof=1), *limits)
 
     def covariance_of(self, values: np.ndarray) -> np.ndarray:
         return np.atleast_2d(np.cov(values.T))
@@ -142,13 +146,13 @@ class Errors(Params):
         return errors
 
 
-def spread_of(
+def intervals_of(
     fit: Record,
     uncertainty: Any,
     function: Callable[[Params], Any],
     bounds: Bounds = None,
     level: float = 0.95,
-) -> Spread:
+) -> Intervals:
     """The errors and intervals of `function(fit.params)`, an array of any shape.
 
     Intervals stay within the `bounds`. All is NaN if `uncertainty` is a plain `Params`, which does
@@ -156,9 +160,9 @@ def spread_of(
     """
     variation, estimate = variation_of(fit, uncertainty), np.asarray(function(fit.params), float)
     if variation is None:
-        return unknown_spread(estimate)
-    values = np.array([function(model) for model in each(variation.models)], float)
-    return variation.spread(estimate, values, bounds, level)
+        return unknown_intervals(estimate)
+    values = np.array([function(model) for model in unstacked(variation.models)], float)
+    return variation.intervals(estimate, values, bounds, level)
 
 
 def variation_of(fit: Record, uncertainty: Any) -> Variation | None:
@@ -177,31 +181,31 @@ def variation_of(fit: Record, uncertainty: Any) -> Variation | None:
     return variation
 
 
-def normal_spread(
+def normal_intervals(
     estimate: np.ndarray,
     errors: np.ndarray,
     bounds: Bounds = None,
     level: float = 0.95,
     df: float = math.inf,
-) -> Spread:
+) -> Intervals:
     """Normal or t intervals, symmetric on the log scale with one bound and the logit with two."""
     scale, reach = _Scale.of(bounds), critical(level, df) * np.array([-errors, errors])
     with np.errstate(all="ignore"):
         limits = scale.back(scale.line(estimate) + reach * scale.slope(estimate))
     on_edge = np.isnan(limits) | (reach == 0)
-    return Spread(errors, *np.where(on_edge, np.clip(estimate + reach, *scale), limits))
+    return Intervals(errors, *np.where(on_edge, np.clip(estimate + reach, *scale), limits))
 
 
-def symmetric_where_possible(estimate: np.ndarray, errors: np.ndarray, bounds: Bounds) -> Spread:
-    """Symmetric normal intervals, but `normal_spread`'s for those that would leave the `bounds`."""
-    plain, (least, most) = normal_spread(estimate, errors), _Scale.of(bounds)
+def symmetric_where_possible(estimate: np.ndarray, errors: np.ndarray, bounds: Bounds) -> Intervals:
+    """Symmetric intervals, but `normal_intervals` for those that would leave the `bounds`."""
+    plain, (least, most) = normal_intervals(estimate, errors), _Scale.of(bounds)
     outside = (plain.low < least) | (plain.high > most)
-    return Spread(*np.where(outside, normal_spread(estimate, errors, bounds), plain))
+    return Intervals(*np.where(outside, normal_intervals(estimate, errors, bounds), plain))
 
 
-def unknown_spread(estimate: np.ndarray) -> Spread:
+def unknown_intervals(estimate: np.ndarray) -> Intervals:
     """NaN throughout."""
-    return Spread(*np.full((3, *estimate.shape), np.nan))
+    return Intervals(*np.full((3, *estimate.shape), np.nan))
 
 
 def critical(level: float, df: float = math.inf) -> float:
@@ -232,7 +236,7 @@ def stacked(models: Sequence[Params], estimates: Params) -> Params:
     return stack
 
 
-def each(stack: Params) -> Iterator[Params]:
+def unstacked(stack: Params) -> Iterator[Params]:
     """The inverse of `stacked`."""
     return (stack._map(itemgetter(i)) for i in range(len(stack.weights)))
 

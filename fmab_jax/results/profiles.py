@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data import covariate_rows
-from fmab_jax.data.files.values import as_list
 from fmab_jax.errors import ModelError
 from fmab_jax.integration.answer_profiles import answer_profiles, profile_rows
 from fmab_jax.model.normalisation import membership_shares
-from fmab_jax.results.intervals import PROBABILITY, Spread, spread_of, variation_of
+from fmab_jax.options import as_list
+from fmab_jax.results.intervals import PROBABILITY, Intervals, intervals_of, variation_of
 from fmab_jax.results.record import Record
 
 if TYPE_CHECKING:
@@ -25,12 +25,12 @@ def profile_names(fit: Record) -> list[tuple[str, str]]:
     ]
 
 
-def profile_spread(fit: Record, uncertainty: Any) -> Spread:
+def profile_intervals(fit: Record, uncertainty: Any) -> Intervals:
     """The errors and intervals of `answer_profiles`."""
     items = [fit.params.items[j] for j, _ in profile_rows(fit.params.items)]
     least = np.array([[-np.inf if item.decimal else 0] for item in items])
     most = np.array([[1 if item.categories else np.inf] for item in items])
-    return spread_of(fit, uncertainty, partial(answer_profiles, link=fit.link), (least, most))
+    return intervals_of(fit, uncertainty, partial(answer_profiles, link=fit.link), (least, most))
 
 
 def profiles(fit: Record, uncertainty: Any) -> "pd.DataFrame":
@@ -38,8 +38,8 @@ def profiles(fit: Record, uncertainty: Any) -> "pd.DataFrame":
     import pandas as pd
 
     index = pd.MultiIndex.from_tuples(profile_names(fit), names=["item", "category"])
-    spread = profile_spread(fit, uncertainty) if _is_given(fit, uncertainty) else None
-    return _by_component(fit, index, answer_profiles(fit.params, fit.link), spread)
+    intervals = profile_intervals(fit, uncertainty) if _is_given(fit, uncertainty) else None
+    return _by_component(fit, index, answer_profiles(fit.params, fit.link), intervals)
 
 
 def predicted_shares(fit: Record, values: Any, uncertainty: Any) -> "pd.DataFrame":
@@ -53,13 +53,13 @@ def predicted_shares(fit: Record, values: Any, uncertainty: Any) -> "pd.DataFram
         )
     rows, means = covariate_rows(fit.coding, values), fit.params.covariate_means
     rows = np.where(np.isnan(rows), 0 if means is None else means, rows)
-    shares, spread = partial(membership_shares, covariates=rows), None
+    shares, intervals = partial(membership_shares, covariates=rows), None
     if _is_given(fit, uncertainty):
-        spread = spread_of(fit, uncertainty, shares, PROBABILITY)
+        intervals = intervals_of(fit, uncertainty, shares, PROBABILITY)
     given = {name: list(as_list(cells)) or [None] for name, cells in values.items()}
     chosen = pd.DataFrame({name: x * (len(rows) // len(x)) for name, x in given.items()})
     index = chosen.set_index(list(given)).index if given else None
-    return _by_component(fit, index, shares(fit.params), spread)
+    return _by_component(fit, index, shares(fit.params), intervals)
 
 
 def _is_given(fit: Record, uncertainty: Any) -> bool:
@@ -72,12 +72,12 @@ def _is_given(fit: Record, uncertainty: Any) -> bool:
 
 
 def _by_component(
-    fit: Record, index: Any, estimate: np.ndarray, spread: Spread | None
+    fit: Record, index: Any, estimate: np.ndarray, intervals: Intervals | None
 ) -> "pd.DataFrame":
     import pandas as pd
 
     columns = pd.Index(fit.component_labels, name="component")
-    if spread is None:
+    if intervals is None:
         return pd.DataFrame(estimate, index, columns)
-    levels = pd.MultiIndex.from_product([["estimate", *spread._fields], columns])
-    return pd.DataFrame(np.hstack([estimate, *spread]), index, levels)
+    levels = pd.MultiIndex.from_product([["estimate", *intervals._fields], columns])
+    return pd.DataFrame(np.hstack([estimate, *intervals]), index, levels)

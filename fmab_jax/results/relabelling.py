@@ -6,12 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fmab_jax.data.files.values import as_list, clean_text, is_number, listing, token
+from fmab_jax.data.files.values import clean_text, is_number, token
 from fmab_jax.errors import ModelError
 from fmab_jax.model.normalisation import reordered
 from fmab_jax.model.table.entries import Entries
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.model.table.parts import refuse
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing
 from fmab_jax.results.record import Record, structure_of
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.from_rows import words_for

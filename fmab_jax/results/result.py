@@ -12,24 +12,19 @@ from fmab_jax.display import Displayed, Section, Summary
 from fmab_jax.integration.posterior import Posterior
 from fmab_jax.model.params import Params
 from fmab_jax.results import (
-    defined,
+    defined_parameters,
     factor_scores,
-    plausible,
     profiles,
     relabelling,
     storage,
     summary,
 )
-from fmab_jax.results.from_params import given_fields
+from fmab_jax.results.estimates import estimates
+from fmab_jax.results.fitted_data import data_of
+from fmab_jax.results.from_params import fields_from_params
+from fmab_jax.results.plausible_values import plausible_values
 from fmab_jax.results.record import Record, structure_of
-from fmab_jax.results.scoring import (
-    by_row,
-    data_of,
-    extremes_of,
-    is_labelled,
-    labelled,
-    posterior_of,
-)
+from fmab_jax.results.scoring import by_row, extremes_of, is_labelled, labelled, posterior_of
 from fmab_jax.specification.text.printing import text_of
 
 if TYPE_CHECKING:
@@ -73,7 +68,7 @@ class Fit(Record, Displayed):
         `categories` lists the answers from lowest to highest, such as `[1, 2, 3, 4, 5]`: one list,
         or a dict by item. Without it, an item's categories are numbered from 0.
         """
-        fields = given_fields(params, item_names, covariate_names, categories)
+        fields = fields_from_params(params, item_names, covariate_names, categories)
         model = cls(**fields, link=link, notes=tuple(notes))
         structure_of(model)  # refuses a link that the items do not take
         return model
@@ -139,7 +134,7 @@ class Fit(Record, Displayed):
         The frame holds the data's rows `m` times over, told apart by the column `draw`. Unlike
         scores, the draws have the spread of the factors themselves.
         """
-        return plausible.plausible_values(self, m, data, seed)
+        return plausible_values(self, m, data, seed)
 
     def summary(self, uncertainty: Any = None) -> str:
         """The fit as text, with the result of `standard_errors` or `bootstrap` if given."""
@@ -158,8 +153,8 @@ class Fit(Record, Displayed):
         """
         import pandas as pd
 
-        records = summary.estimates(self, uncertainty)
-        frame = pd.DataFrame(records + defined.defined_estimates(self, uncertainty))
+        records = estimates(self, uncertainty)
+        frame = pd.DataFrame(records + defined_parameters.defined_estimates(self, uncertainty))
         return frame if is_labelled(self) else frame.astype({"component": "Int64"})
 
     def parameter_table(self, uncertainty: Any = None) -> "pd.DataFrame":
@@ -171,7 +166,7 @@ class Fit(Record, Displayed):
         With the result of `standard_errors` or `bootstrap`, it gains the columns `standard_error`,
         and `low` and `high` for a 95 % interval.
         """
-        return defined.parameter_table(self, uncertainty)
+        return defined_parameters.parameter_table(self, uncertainty)
 
     @property
     def model(self) -> str:

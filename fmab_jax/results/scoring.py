@@ -1,13 +1,11 @@
-"""The data that go with a fit, and what the fit says about the people in them."""
+"""What a fit says about people: the posterior of each pattern, and of each row."""
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fmab_jax.data import Data, read_like
-from fmab_jax.errors import DataError
+from fmab_jax.data import Data
 from fmab_jax.integration.posterior import Posterior, posterior
 from fmab_jax.integration.quadrature import Rule, select_rule
 from fmab_jax.integration.schemes import rule_in
@@ -87,39 +85,6 @@ def extremes_of(fit: Record, table: Data, scored: Posterior) -> dict[str, np.nda
 def summed(table: Data, by_pattern: np.ndarray) -> float:
     """The sum over people. A pattern that lacks a covariate has no weight, and no value."""
     return float(table.counts @ np.where(table.counts > 0, by_pattern, 0))
-
-
-def is_fitted_to(fit: Record, table: Data, scored: Posterior) -> bool:
-    """Whether `table` is the fit's own. A loaded model knows it by its n and its logL."""
-    if table is fit.data or math.isnan(fit.log_likelihood):
-        return not math.isnan(fit.log_likelihood)
-    value = summed(table, scored.log_probabilities)
-    # With many factors the scoring rule is coarser than the one behind the reported value.
-    allowed = 0.05 + abs(value) * (1e-4 if fit.factors > 3 else 1e-5) + 2 * fit.quadrature_error
-    return math.isclose(table.n, fit.n) and abs(value - fit.log_likelihood) <= allowed
-
-
-def fitted_data(fit: Record, data: Any = None) -> Data:
-    """`data_of`, for analyses that hold only on the data that the model was fitted to."""
-    table = data_of(fit, data)
-    if table is not fit.data and not is_fitted_to(fit, table, scored := posterior_of(fit, table)):
-        raise DataError(
-            f"These are not the data that the model was fitted to: they give n = {table.n:,.0f} "
-            f"and a log-likelihood of {summed(table, scored.log_probabilities):.2f}, against "
-            f"{fit.n:,.0f} and {fit.log_likelihood:.2f}. Pass the same rows and weights, or fit "
-            "these."
-        )
-    return table
-
-
-def data_of(fit: Record, data: Any = None) -> Data:
-    """`data` with the fit's items and coding, or by default the data that it was fitted to."""
-    structure_of(fit)
-    if data is not None and data is not fit.data:
-        return read_like(data, fit.coding, survey=fit.weight_type == "survey")
-    if fit.data is None:
-        raise DataError("A loaded model holds no answers. Pass the data as well, with data=.")
-    return fit.data
 
 
 def is_labelled(fit: Record) -> bool:

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from itertools import compress
 from typing import Any
 
-from fmab_jax.display import Section, number, plural
+from fmab_jax.display import Section, number
 from fmab_jax.model.normalisation import moments
 from fmab_jax.model.params import Params, varies_with
 from fmab_jax.model.population import extreme_shares
+from fmab_jax.phrases import plural
 from fmab_jax.results.estimate_tables import narrow, tables
-from fmab_jax.results.estimates import component_name, estimates as estimates, is_papers_model
+from fmab_jax.results.estimates import component_name, is_papers_model
 from fmab_jax.results.intervals import variation_of
 from fmab_jax.results.record import Record, structure_of
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.data import Data
-from fmab_jax.display import Displayed, Section, number, plural
+from fmab_jax.display import Displayed, Section, number
 from fmab_jax.errors import ModelError, NotIdentifiedError, warn
 from fmab_jax.estimation import replicates
 from fmab_jax.estimation.bfgs import Status
@@ -18,6 +18,7 @@ from fmab_jax.estimation.refinement import Solution
 from fmab_jax.estimation.solve import solve, steps
 from fmab_jax.model.sample import Sample, sample_of
 from fmab_jax.options import whole_number
+from fmab_jax.phrases import plural
 from fmab_jax.progress import Tick, progress_bar
 from fmab_jax.results.fitting import make_fit
 from fmab_jax.results.result import Fit

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 from fmab_jax import limits
 from fmab_jax.data import Data
-from fmab_jax.data.files.values import as_list
 from fmab_jax.errors import ModelError, NotIdentifiedError
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.estimation.planning import make_plan, table_for
 from fmab_jax.model.table.directions import count_parameters
 from fmab_jax.model.table.parameter_table import COVARIANCES, ParameterTable, Varying
-from fmab_jax.options import choice, whole_number
+from fmab_jax.options import as_list, choice, whole_number
 from fmab_jax.results.fitting import fit
 from fmab_jax.results.result import Fit
 from fmab_jax.specification.model_options import OF_PARAMS, options_of

@@ -8,12 +8,12 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.diagnostics.residuals import LARGE_RESIDUAL, bivariate_residuals
-from fmab_jax.display import plural
 from fmab_jax.errors import ModelError, NotIdentifiedError, warn
 from fmab_jax.estimation.diagnosis import assigned_people, has_spike
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.model.sample import sample_of
 from fmab_jax.options import choice
+from fmab_jax.phrases import plural
 from fmab_jax.progress import Tick, no_tick, progress_bar
 from fmab_jax.results.criteria import CRITERIA, charged_parameters, criteria_of
 from fmab_jax.results.fitting import fit_all

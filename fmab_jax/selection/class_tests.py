@@ -7,10 +7,9 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.data import Data
-from fmab_jax.data.files.values import as_list
 from fmab_jax.errors import ModelError
 from fmab_jax.estimation.plan import Plan
-from fmab_jax.options import choice, whole_number
+from fmab_jax.options import as_list, choice, whole_number
 from fmab_jax.progress import Tick, no_tick
 from fmab_jax.results.fitting import fit_all
 from fmab_jax.selection.bootstrap_lrt import KNOWN_GROUPS, simulated_test, survey_warnings

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.display import Displayed, Section, number, plural, remark_sections
+from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import ModelError, warn
+from fmab_jax.phrases import plural
+from fmab_jax.results.fitted_data import check_design
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.selection import ratio_distribution as ratio
 from fmab_jax.selection.bootstrap_lrt import KNOWN_GROUPS
 from fmab_jax.selection.paired_fits import check_nested, shared_tables
-from fmab_jax.uncertainty.design_check import check_design
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data import Data
-from fmab_jax.data.files.values import as_list, listing, token
+from fmab_jax.data.files.values import token
 from fmab_jax.diagnostics.goodness import GoodnessOfFit, checked_fit
 from fmab_jax.diagnostics.saturated import is_normal
 from fmab_jax.diagnostics.significance import p_value
@@ -20,10 +20,11 @@ from fmab_jax.estimation.planning import make_plan, table_for
 from fmab_jax.model.params import Params
 from fmab_jax.model.prior import DEFAULT_PRIOR, Prior
 from fmab_jax.model.table.parameter_table import Varying
-from fmab_jax.options import choice
+from fmab_jax.options import as_list, choice
+from fmab_jax.phrases import listing
 from fmab_jax.progress import progress_bar
 from fmab_jax.results.fitting import fit_all
-from fmab_jax.results.intervals import spread_of
+from fmab_jax.results.intervals import intervals_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.selection.comparison import compare
@@ -240,7 +241,7 @@ def _means(name: str, fit: Fit, first: int) -> Iterator[tuple]:
     """The rows of `Invariance.means`. A factor whose means the model fixes has none."""
     assert fit.data is not None
     function, compared = partial(_differences, first=first), structure_of(fit).free.means
-    differences, spread = function(fit.params), spread_of(fit, standard_errors(fit), function)
+    differences, spread = function(fit.params), intervals_of(fit, standard_errors(fit), function)
     for i, r in np.ndindex(differences.shape):
         if i != first and compared[:, r].any():
             difference, error, low, high = (x[i, r] for x in (differences, *spread))

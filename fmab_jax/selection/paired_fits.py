@@ -9,9 +9,9 @@ from fmab_jax.data import Data
 from fmab_jax.data.coding.response_patterns import group_rows
 from fmab_jax.errors import DataError, ModelError
 from fmab_jax.model.sample import Sample, sample_of
+from fmab_jax.results.fitted_data import fitted_data
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import fitted_data
 from fmab_jax.specification.nesting import obstacles
 
 

@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from fmab_jax.display import Displayed, Section, number, plural
+from fmab_jax.display import Displayed, Section, number
+from fmab_jax.phrases import plural
 from fmab_jax.results.criteria import CRITERIA
 from fmab_jax.results.result import Fit
 from fmab_jax.selection.model_names import MEANINGS, USUAL_OPTIONS

@@ -15,9 +15,9 @@ from fmab_jax.data import Data
 from fmab_jax.estimation.diagnosis import FEW_PEOPLE
 from fmab_jax.model.population import at_extreme
 from fmab_jax.model.sample import sample_of
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of
 from fmab_jax.selection.selection_table import ROUGH, Selection
 from fmab_jax.specification.axis_names import items_of
 

@@ -5,9 +5,9 @@ from functools import cache
 from typing import Any
 
 from fmab_jax.data import Coding
-from fmab_jax.data.files.values import listing
 from fmab_jax.errors import ModelError
 from fmab_jax.model.items import TYPES, Item
+from fmab_jax.phrases import listing
 
 
 def items_of(coding: Coding) -> tuple[Item, ...]:

@@ -8,12 +8,13 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.data import Coding
-from fmab_jax.data.files.values import listing, name_key, token
+from fmab_jax.data.files.values import name_key, token
 from fmab_jax.errors import ModelError
 from fmab_jax.model.inputs import checked_link
 from fmab_jax.model.table.entries import ancillary_rows
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable, Varying
 from fmab_jax.options import whole_number
+from fmab_jax.phrases import listing
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.axis_names import covariate_names, items_of
 from fmab_jax.specification.expressions import linear_form

@@ -7,14 +7,15 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.data import Coding
-from fmab_jax.data.files.values import as_list, listing, name_key
+from fmab_jax.data.files.values import name_key
 from fmab_jax.errors import ModelError, NotIdentifiedError, warn
 from fmab_jax.model.inputs import checked_link
 from fmab_jax.model.items import Item
 from fmab_jax.model.params import EXTREMES
 from fmab_jax.model.table.parameter_table import COVARIANCES, SHAPES, ParameterTable, Varying
 from fmab_jax.model.table.parts import refuse
-from fmab_jax.options import by_item, choice, whole_number
+from fmab_jax.options import as_list, by_item, choice, whole_number
+from fmab_jax.phrases import listing
 from fmab_jax.specification.axis_names import covariate_names, items_of
 from fmab_jax.specification.writing import in_each_group, written
 

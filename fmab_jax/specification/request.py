@@ -6,10 +6,12 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from fmab_jax.data import Coding
-from fmab_jax.data.files.values import as_list, listing, name_key
+from fmab_jax.data.files.values import name_key
 from fmab_jax.errors import ModelError, UnknownColumnError
 from fmab_jax.model.params import EXTREMES
 from fmab_jax.model.table.parameter_table import ParameterTable
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.axis_names import names_of_factors
 from fmab_jax.specification.expressions import nearest

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax.data import Coding
-from fmab_jax.data.files.values import listing, name_key, token
+from fmab_jax.data.files.values import name_key, token
 from fmab_jax.errors import ModelError
 from fmab_jax.model.batches import row_items
 from fmab_jax.model.items import Item
 from fmab_jax.model.params import EXTREMES
 from fmab_jax.model.table.entries import Entries, positions
 from fmab_jax.model.table.parameter_table import ParameterTable
+from fmab_jax.phrases import listing
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.axis_names import component_labels, covariate_names, items_of, row_names
 from fmab_jax.specification.model_options import PAIR_FACTOR

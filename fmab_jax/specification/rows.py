@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fmab_jax.data.files.formats import from_file
+from fmab_jax.data.files.in_memory import is_pandas
 from fmab_jax.data.files.layout import FileOptions
-from fmab_jax.data.files.sources import is_pandas
-from fmab_jax.data.files.table import Notes
-from fmab_jax.data.files.values import is_number, listing, name_key, token
+from fmab_jax.data.files.values import is_number, name_key, token
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import ModelError
+from fmab_jax.phrases import listing
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,13 +13,12 @@ from fmab_jax.estimation.sandwich import information_at, score_variance
 from fmab_jax.model.items import parameters
 from fmab_jax.model.params import EXTREMES, ON_BOUND, Params
 from fmab_jax.results.estimates import estimates, kinds, label
-from fmab_jax.results.intervals import Errors, Linearised, each, stacked
+from fmab_jax.results.fitted_data import check_design, fitted_data
+from fmab_jax.results.intervals import Errors, Linearised, stacked, unstacked
 from fmab_jax.results.record import mean_shares, plan_of, structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import fitted_data
 from fmab_jax.results.summary import FROM_INFORMATION
 from fmab_jax.uncertainty.alignment import like_fit
-from fmab_jax.uncertainty.design_check import check_design
 
 _STEP = 1e-5  # of the central differences through standardisation and rotation, in standard units
 _FROM_SCORES = " The information was estimated by the outer products of the scores."
@@ -93,7 +92,7 @@ def shares_of(models: Params, table: Data) -> np.ndarray | None:
     """The `shares` of stacked models among the people of `table`, if covariates affect them."""
     if models.membership_effects is None:
         return None
-    return np.array([mean_shares(model, table) for model in each(models)])
+    return np.array([mean_shares(model, table) for model in unstacked(models)])
 
 
 def warnings_about_errors(fit: Fit, errors: Params) -> Iterator[str]:

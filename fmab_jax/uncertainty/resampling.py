@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax import limits
-from fmab_jax.display import Displayed, Section, plural
+from fmab_jax.display import Displayed, Section
 from fmab_jax.errors import ModelError, warn
 from fmab_jax.estimation import replicates
 from fmab_jax.estimation.bfgs import Status, joined, maximise
@@ -23,15 +23,15 @@ from fmab_jax.model.normalisation import weighted_loadings
 from fmab_jax.model.params import Params, off_bounds
 from fmab_jax.model.sample import Sample, sample_of
 from fmab_jax.options import whole_number
+from fmab_jax.phrases import plural
 from fmab_jax.progress import progress_bar
 from fmab_jax.results import summary
 from fmab_jax.results.estimates import estimates, label
-from fmab_jax.results.intervals import Resampled, Spread, bounds_of, stacked
+from fmab_jax.results.fitted_data import check_design, fitted_data
+from fmab_jax.results.intervals import Intervals, Resampled, bounds_of, stacked
 from fmab_jax.results.record import plan_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import fitted_data
 from fmab_jax.uncertainty.alignment import like_fit
-from fmab_jax.uncertainty.design_check import check_design
 from fmab_jax.uncertainty.information import degrees_of_freedom, shares_of, warnings_about_errors
 
 if TYPE_CHECKING:
@@ -69,13 +69,13 @@ class Bootstrap(Displayed):
     def interval(self, level: float = 0.95) -> tuple[Params, Params]:
         """The lower and upper limits of percentile intervals, widened by t / z for a design."""
         params, variation = self.fit.params, self._variation
-        spreads = {
-            name: variation.spread(getattr(params, name), values, bounds_of(name, params), level)
+        by_field = {
+            name: variation.intervals(getattr(params, name), values, bounds_of(name, params), level)
             for name, values in variation.models._asdict().items()
         }
         return (
-            params._replace(**{name: spread.low for name, spread in spreads.items()}),
-            params._replace(**{name: spread.high for name, spread in spreads.items()}),
+            params._replace(**{name: intervals.low for name, intervals in by_field.items()}),
+            params._replace(**{name: intervals.high for name, intervals in by_field.items()}),
         )
 
     def weighted_loading_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
@@ -95,10 +95,10 @@ class Bootstrap(Displayed):
         shares = None if self.shares is None else self.shares[self.converged]
         return Resampled(self.fit.params, models, shares, self.df, self._method())
 
-    def _of_weighted_loadings(self, level: float = 0.95) -> Spread:
+    def _of_weighted_loadings(self, level: float = 0.95) -> Intervals:
         variation = self._variation
         values = weighted_loadings(variation.models)
-        return variation.spread(self.fit.weighted_loadings, values, level=level)
+        return variation.intervals(self.fit.weighted_loadings, values, level=level)
 
     def _method(self) -> str:
         designed = math.isfinite(self.df)

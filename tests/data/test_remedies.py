@@ -15,8 +15,8 @@ import pytest
 
 from fmab_jax.cli.flags import reading, take_reading
 from fmab_jax.data import prepare_for_fit, read, read_like, with_covariates
-from fmab_jax.data.files.values import option
 from fmab_jax.errors import DataError, FmabWarning
+from fmab_jax.phrases import option
 from tests.data.support import NAMES, no_stray_warnings
 
 pytestmark = no_stray_warnings

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 import fmab_jax as fmab
-from fmab_jax.diagnostics.margins.contingency import cells_of
+from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.margins.m2_or_c2 import margin_tests
 from fmab_jax.diagnostics.residuals import tables_of, totals_of
 from fmab_jax.estimation.planning import table_for
-from fmab_jax.results.scoring import data_of
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.specification.request import Specification
 from tests.designs import random_model
 
@@ -44,6 +44,6 @@ def beside(params, y, covariates=None, groups=None):
 
 def margin_checks(fit, table):
     """M2 and C2, without the rest of `goodness_of_fit`."""
-    cells = cells_of(fit, table)
+    cells = crosstab_of(fit, table)
     totals = [totals_of(cells, part) for part in cells.parts]
     return margin_tests(fit, cells, totals, tables_of(cells, totals), 0.0)

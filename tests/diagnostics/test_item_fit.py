@@ -8,7 +8,7 @@ from scipy.stats import false_discovery_control
 
 import fmab_jax as fmab
 from fmab_jax.diagnostics.margins import covariate_anchors
-from fmab_jax.diagnostics.margins.contingency import cells_of
+from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.total_scores import cell_scores, score_tables
 from tests.designs import brute_force, random_model, random_params, random_people
 from tests.diagnostics.given import EFFECTS, MIXED, MODELS, RATINGS, beside
@@ -22,7 +22,7 @@ TRUTH = random_params(1, 5, 1, 2)._replace(loadings=np.full((5, 1), 2.0))
 def test_tables_against_enumeration(name):
     params, known = MODELS[name]
     y, rest = random_people(params, 0, 60, known=known)
-    cells = cells_of(*beside(params, y, **rest))
+    cells = crosstab_of(*beside(params, y, **rest))
     scores, tops, part = cell_scores(cells), cells.sizes - 1, cells.parts[0]
     wanted = np.zeros((2, tops.sum() + 1, 3))
     for i in np.flatnonzero(
@@ -111,7 +111,7 @@ def test_a_few_anchors_serve_decimal_covariates(name, monkeypatch):
     x = np.c_[rng.gamma(4, 1, 300), rng.integers(2, size=300)]
     people = fmab.simulate(params, 300, covariates=x)
     y = np.where(rng.random(people.responses.shape) < 0.1, np.nan, people.responses)
-    cells = cells_of(*beside(params, y, x, people.components if known else None))
+    cells = crosstab_of(*beside(params, y, x, people.components if known else None))
     part, scores = cells.parts[-1], cell_scores(cells)
     assert len(covariate_anchors.anchors_of(cells, part.rows)[0]) < (40 if error < 0.01 else 250)
     found = score_tables(cells, part, scores)

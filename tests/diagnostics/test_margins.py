@@ -11,11 +11,11 @@ from scipy.stats import multivariate_normal, poisson
 
 import fmab_jax as fmab
 from fmab_jax.diagnostics.margins import moments
-from fmab_jax.diagnostics.margins.contingency import cells_of
-from fmab_jax.diagnostics.margins.covariate_spread import representatives
+from fmab_jax.diagnostics.margins.covariate_points import representatives
+from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.pattern_tests import pattern_tests
 from fmab_jax.diagnostics.residuals import pair_tables, tables_of, totals_of
-from fmab_jax.results.scoring import data_of
+from fmab_jax.results.fitted_data import data_of
 from tests.designs import brute_force, random_model, random_people
 from tests.diagnostics.given import EFFECTS, MODELS, RATINGS, beside, margin_checks
 
@@ -114,7 +114,7 @@ def test_m2_and_c2_against_the_textbook_form(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_tables_against_enumeration(name):
     params, y, x, groups, given = people_of(name)
-    cells, patterns = cells_of(*given), every_pattern(params)
+    cells, patterns = crosstab_of(*given), every_pattern(params)
     tables = tables_of(cells, [totals_of(cells, part) for part in cells.parts])
     assert sorted(group_of(part) for part in cells.parts) == np.unique(groups).tolist()
     for part, (observed, expected) in zip(cells.parts, tables, strict=True):
@@ -143,7 +143,7 @@ def test_pattern_statistics_against_every_cell(name):
         ratio += 2 * xlogy(seen, seen / due).sum()
         df += len(patterns) - 1
     chances = brute_force(params, table.patterns, "logit", 61, table.covariates, table.groups)
-    found = pattern_tests(cells_of(fit, table), np.log(chances), 0)
+    found = pattern_tests(crosstab_of(fit, table), np.log(chances), 0)
     assert found.pearson[:2] == (pytest.approx(pearson), df)
     assert found.likelihood_ratio[:2] == (pytest.approx(ratio), df)
 

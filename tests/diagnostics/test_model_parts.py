@@ -9,7 +9,7 @@ from scipy.special import expit
 from scipy.stats import multivariate_normal
 
 import fmab_jax as fmab
-from fmab_jax.diagnostics.margins.contingency import cells_of
+from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.residuals import pair_tables
 from fmab_jax.model.sample import sample_of
 from fmab_jax.results.conditional_posterior import ConditionalPosterior
@@ -95,7 +95,7 @@ def test_tables_of_profiles_with_correlated_residuals():
     y = fmab.simulate(params, 400).responses
     fit, data = beside(params, y)
     cuts = [
-        own[1] * y[:, j].std() + y[:, j].mean() for j, own in enumerate(cells_of(fit, data).cuts)
+        own[1] * y[:, j].std() + y[:, j].mean() for j, own in enumerate(crosstab_of(fit, data).cuts)
     ]
     laws = [multivariate_normal(means[i, :2], np.eye(2) + pairs[i, :2, :2]) for i in range(2)]
     wanted = 400 * weights @ [law.cdf(cuts[:2]) for law in laws]

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import fmab_jax as fmab
-from fmab_jax.diagnostics.margins.contingency import cells_of
+from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.saturated import normal_test
 from tests.designs import brute_force, random_model, random_people
 from tests.diagnostics.given import EFFECTS, beside
@@ -26,7 +26,7 @@ def test_covariates_against_least_squares():
         for matrix in (covariance, np.diag(covariance.diagonal()))
     )
     statistic = 2 * (best - np.log(brute_force(params, y, covariates=x)).sum())
-    found = normal_test(cells_of(*beside(params, y, x)), 21)
+    found = normal_test(crosstab_of(*beside(params, y, x)), 21)
     assert found.test[:2] == (pytest.approx(statistic), 15 + 15 - 21)
     assert found.cfi == pytest.approx(1 - (statistic - 9) / (2 * (best - lowest) - 10))
 
@@ -51,7 +51,7 @@ def test_gaps_and_blank_labels_against_an_optimiser():
 
     least = minimize(deviance, np.tile([*np.nanmean(y, 0), 1.5, 0, 1.5], 2)).fun
     statistic = -2 * np.log(brute_force(params, y, groups=groups)).sum() - least
-    found = normal_test(cells_of(*beside(params, y, groups=groups)), 0)
+    found = normal_test(crosstab_of(*beside(params, y, groups=groups)), 0)
     assert found.test[:2] == (pytest.approx(statistic, abs=1e-3), 10)
 
 
@@ -59,7 +59,7 @@ def test_a_pair_that_nobody_answered_is_no_degree_of_freedom():
     params = random_model(0, ["continuous"] * 5, 1, 1, steepness=1.0)
     y = np.array(fmab.simulate(params, 600).responses)
     y[:300, 0] = y[300:, 1] = np.nan
-    test = normal_test(cells_of(*beside(params, y)), 0).test
+    test = normal_test(crosstab_of(*beside(params, y)), 0).test
     assert (test.df, 0.001 < test.p_value < 0.999) == (19, True)
 
 

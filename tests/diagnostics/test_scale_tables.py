@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency
 
 import fmab_jax as fmab
 from fmab_jax.cli.commands import main
-from fmab_jax.diagnostics.margins.contingency import cells_of
+from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.normal_information import Answers, moment_vector
 from fmab_jax.diagnostics.saturated import Normal, People, implied_by
 from tests import family
@@ -103,7 +103,7 @@ def test_derivatives_with_gaps_covariates_and_blank_labels():
     params = random_model(1, ["continuous"] * 2, 1, 2, ("residual_variances",), effects=EFFECTS)
     y, rest = random_people(params, 0, 80, known=True)
     some = ~np.isnan(y).all(1)
-    cells = cells_of(*beside(params, y[some], rest["covariates"][some], rest["groups"][some]))
+    cells = crosstab_of(*beside(params, y[some], rest["covariates"][some], rest["groups"][some]))
     people, models = People(cells), implied_by(cells.model, params.items, 2)
 
     def at(vector):

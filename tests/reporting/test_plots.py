@@ -15,7 +15,7 @@ from matplotlib.patches import Ellipse
 
 import fmab_jax as fmab
 from fmab_jax import plots
-from fmab_jax.reporting.plots import labels
+from fmab_jax.reporting.plots import fonts, short_names
 from fmab_jax.results.record import Starts
 from tests.designs import PAPER, TWO_GROUPS, brute_force, random_params
 
@@ -195,8 +195,8 @@ def test_names_are_drawn_literally():
 
 def test_long_names_are_cut_but_stay_apart():
     stem = "How often in the last twelve months have you felt "
-    assert labels.labels_for([stem + "sad", stem + "safe"]).texts == ["…sad", "…safe"]
-    texts = labels.labels_for(["short", *(f"{stem}{j} {stem}" for j in range(3))]).texts
+    assert short_names.labels_for([stem + "sad", stem + "safe"]).texts == ["…sad", "…safe"]
+    texts = short_names.labels_for(["short", *(f"{stem}{j} {stem}" for j in range(3))]).texts
     assert len(set(texts)) == 4 and max(map(len, texts)) < 55
 
 
@@ -212,13 +212,13 @@ def test_names_of_many_items_do_not_overlap(items):
 
 def test_a_character_missing_from_the_default_font_comes_from_another():
     name = "\N{BLACK-LETTER CAPITAL H}\N{SCRIPT SMALL G}"  # in STIX, which Matplotlib ships
-    assert labels.labels_for([name]).properties["family"][1:]
+    assert short_names.labels_for([name]).properties["family"][1:]
     assert name in drawn(plots.profiles(named([name, "b"]), ax=axes()))
 
 
 def test_without_a_font_items_are_numbered_and_one_warning_says_why(monkeypatch):
-    monkeypatch.setattr(labels, "_installed", tuple)
-    monkeypatch.setattr(labels, "_fallbacks", labels._fallbacks.__wrapped__)
+    monkeypatch.setattr(fonts, "_installed", tuple)
+    monkeypatch.setattr(fonts, "_fallbacks", fonts._fallbacks.__wrapped__)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         texts = drawn(plots.profiles(named(["満足", "Q2 不満", "plain"]), ax=axes()))

@@ -12,7 +12,7 @@ from python_calamine import CalamineWorkbook
 
 from fmab_jax.display import Section
 from fmab_jax.reporting.journal_tables import journal_tables
-from fmab_jax.reporting.table_files import table_files
+from fmab_jax.reporting.report_files import table_files
 
 ROWS = [["=1+1", "-0.250", "1,200", "007"], ["3", "n/a", "5", "#REF!\x07"], ["@a", "", "0", "-2+3"]]
 SECTIONS = [

@@ -7,7 +7,8 @@ from scipy.special import logsumexp
 from scipy.stats import norm, poisson
 
 import fmab_jax as fmab
-from fmab_jax.results.scoring import data_of, posterior_of
+from fmab_jax.results.fitted_data import data_of
+from fmab_jax.results.scoring import posterior_of
 from tests.fits import quiet_fit
 
 

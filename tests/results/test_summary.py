@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import fmab_jax as fmab
-from fmab_jax.results.intervals import normal_spread
+from fmab_jax.results.intervals import normal_intervals
 from fmab_jax.results.record import Survey
 from tests import family
 from tests.designs import TWO_GROUPS, random_model
@@ -127,7 +127,7 @@ def test_predicted_shares_follow_the_odds_ratios():
     st.floats(0, 1), st.floats(0, 10), st.sampled_from([(0, 1), (0, np.inf), (-np.inf, 1), (-1, 1)])
 )
 def test_intervals_hold_their_estimate_and_stay_in_range(estimate, error, bounds):
-    _, low, high = normal_spread(np.array(estimate), np.array(error), bounds)
+    _, low, high = normal_intervals(np.array(estimate), np.array(error), bounds)
     assert bounds[0] <= low <= estimate + 1e-12 and estimate - 1e-12 <= high <= bounds[1]
 
 

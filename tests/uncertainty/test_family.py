@@ -10,7 +10,7 @@ import pytest
 
 import fmab_jax as fmab
 from fmab_jax.model.normalisation import membership_shares
-from fmab_jax.results.intervals import spread_of
+from fmab_jax.results.intervals import intervals_of
 from fmab_jax.uncertainty.alignment import like_fit
 from tests import family
 from tests.fits import published_fit, quiet_fit
@@ -89,7 +89,7 @@ def test_the_delta_method_is_that_of_the_textbook():
         odds = membership_shares(params, np.array([[30, 0], [40, 0]]))
         return np.diff(np.log(odds[:, 1] / odds[:, 0]))[0]
 
-    error = spread_of(fit, errors, log_odds_ratio).standard_error
+    error = intervals_of(fit, errors, log_odds_ratio).standard_error
     assert error == pytest.approx(10 * errors.membership_effects[1, 0])
 
 

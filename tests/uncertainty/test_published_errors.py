@@ -7,7 +7,7 @@ import pytest
 
 import fmab_jax as fmab
 from fmab_jax.model.normalisation import reordered
-from fmab_jax.results.intervals import spread_of
+from fmab_jax.results.intervals import intervals_of
 from tests.fits import published_fit
 
 
@@ -65,7 +65,7 @@ def test_effects_on_membership_match_mplus():
     def first_against_last(params):
         return reordered(params, order).membership_effects[1]
 
-    errors = spread_of(fit, fmab.standard_errors(fit, sandwich=True), first_against_last)[0]
+    errors = intervals_of(fit, fmab.standard_errors(fit, sandwich=True), first_against_last)[0]
     published = [(-0.562, 0.134), (0.395, 0.178), (0.056, 0.011)]
     assert_published(first_against_last(fit.params), errors, published)
 

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fmab_jax.data.coding.columns import bad_cell, likely_missing_codes, measurements
 from fmab_jax.data.coding.item_coding import ItemCoding
 from fmab_jax.data.coding.item_types import Reading
+from fmab_jax.data.coding.missing_codes import bad_cell, likely_missing_codes, warn_of_code
+from fmab_jax.data.coding.numeric_cells import measurements
 from fmab_jax.data.coding.response_patterns import MISSING, as_floats
-from fmab_jax.data.files.table import Column, Notes
-from fmab_jax.data.files.values import is_number, listing, option, shown, token
+from fmab_jax.data.files.table import Column
+from fmab_jax.data.files.values import is_number, shown, token
+from fmab_jax.data.notes import Notes
+from fmab_jax.phrases import listing, option
 
 
 def code_answers(
@@ -48,16 +51,6 @@ def code_answers(
         is_an_answer_too = any(c and c.name not in names and code in c.tally for c in columns)
         warn_of_code(code, names, notes, everywhere=not is_an_answer_too)
     return answers
-
-
-def warn_of_code(code: str, names: Sequence[str], notes: Notes, *, everywhere: bool) -> None:
-    """Say that a likely missing code was taken as an answer."""
-    start = f"Column {names[0]!r} holds" if len(names) == 1 else f"Columns {listing(names)} hold"
-    advice = option("missing", code if everywhere else dict.fromkeys(names, code))
-    notes.warn(
-        f"{start} {shown(code)}, which was taken as an answer. If it stands for a missing one, "
-        f"leave it blank, or read the data with {advice}."
-    )
 
 
 def _categories(

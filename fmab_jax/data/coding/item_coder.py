@@ -6,26 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fmab_jax.data.coding.answers import warn_of_code
-from fmab_jax.data.coding.columns import first_row
+from fmab_jax.data.coding.answer_words import SCALES, numbered
 from fmab_jax.data.coding.item_coding import ItemCoding
 from fmab_jax.data.coding.item_types import READINGS, TICK_BOX, Reading, checked_type
+from fmab_jax.data.coding.missing_codes import first_row, warn_of_code
 from fmab_jax.data.coding.ratings import MAX_CATEGORIES, Rating, Ratings, scale_of
-from fmab_jax.data.coding.wording import SCALES, numbered
 from fmab_jax.data.coding.yes_no import LEAVE_OUT, Codebook
-from fmab_jax.data.files.table import Column, Notes, Table
-from fmab_jax.data.files.values import (
-    as_list,
-    clean_text,
-    in_order,
-    is_number,
-    listing,
-    name_key,
-    option,
-    shown,
-    token,
-)
+from fmab_jax.data.files.table import Column, Table
+from fmab_jax.data.files.values import clean_text, in_order, is_number, name_key, shown, token
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing, option
 
 _DETECTED = (-5, 10)  # numbers are taken for ratings unasked only between these
 
@@ -188,13 +180,16 @@ class Coder:
         if must_be_ordered and not ordered:
             raise _unordered(column, seen)
         places = sorted(set(steps.values()))
-        members = [in_order(v for v in steps if steps[v] == place) for place in places]
+        category_values = [in_order(v for v in steps if steps[v] == place) for place in places]
         texts = _texts(column) | self.orders.get(column, {}) | column.label_texts
-        labels = [texts.get(group[-1], group[-1]) for group in members]
+        labels = [texts.get(group[-1], group[-1]) for group in category_values]
         if len(set(labels)) < len(labels):
-            labels = [f"{label} ({group[0]})" for label, group in zip(labels, members, strict=True)]
+            labels = [
+                f"{label} ({group[0]})"
+                for label, group in zip(labels, category_values, strict=True)
+            ]
         missing = tuple(sorted(self.book.missing[column]))
-        values = _spellings(column, members)
+        values = _spellings(column, category_values)
         return ItemCoding(name, values, tuple(labels), tuple(places), missing, ordered)
 
     def _stray(self, column: Column, rating: Rating) -> DataError:
@@ -246,16 +241,18 @@ def _texts(column: Column) -> dict[str, str]:
     return {value: value if is_number(value) else cell for value, cell in found if value}
 
 
-def _spellings(column: Column, members: Sequence[Sequence[str]]) -> tuple[tuple[str, ...], ...]:
+def _spellings(
+    column: Column, category_values: Sequence[Sequence[str]]
+) -> tuple[tuple[str, ...], ...]:
     """Each category's values, with their labels, numbers and words where those are its alone."""
-    taken = {value for group in members for value in group}
+    taken = {value for group in category_values for value in group}
     others = [
         {part for value in group for part in (column.labels.get(value), *numbered(value)) if part}
-        for group in members
+        for group in category_values
     ]
     return tuple(
         tuple(in_order({*group} | {v for v in more - taken if sum(v in o for o in others) == 1}))
-        for group, more in zip(members, others, strict=True)
+        for group, more in zip(category_values, others, strict=True)
     )
 
 

@@ -10,10 +10,12 @@ from fmab_jax.data.coding.item_coder import Coder
 from fmab_jax.data.coding.item_types import READINGS, Reading
 from fmab_jax.data.coding.ratings import MAX_CATEGORIES, USUAL_CODES
 from fmab_jax.data.coding.yes_no import Codebook
-from fmab_jax.data.files.names import is_background_name, is_id_name, is_weight_name, stem
-from fmab_jax.data.files.table import Column, Notes, Table
-from fmab_jax.data.files.values import ANSWERS, WORDS, is_number, listing, name_key, option
+from fmab_jax.data.files.column_names import is_background_name, is_id_name, is_weight_name, stem
+from fmab_jax.data.files.table import Column, Table
+from fmab_jax.data.files.values import ANSWERS, WORDS, is_number, name_key
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import listing, option
 
 # Background variables often have as few values as a rating, so one such word in a name is enough.
 _BACKGROUND_WORD = re.compile(

@@ -3,8 +3,8 @@
 from enum import Enum
 from typing import Any
 
-from fmab_jax.data.files.values import listing, option
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import listing, option
 
 
 class Reading(Enum):

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fmab_jax.data.coding.columns import as_index
-from fmab_jax.data.files.table import Column, Notes, Table, check_size
-from fmab_jax.data.files.values import as_list, clean_text, listing, option, token
+from fmab_jax.data.coding.frames import as_index
+from fmab_jax.data.files.table import Column, Table, check_size
+from fmab_jax.data.files.values import clean_text, token
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing, option
 
 
 def long_columns(table: Table, long: Any) -> list[Column]:

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
-from fmab_jax.data.coding.wording import SCALES, is_no_answer, numbered
+from fmab_jax.data.coding.answer_words import SCALES, is_no_answer, numbered
 from fmab_jax.data.files.table import Column
 from fmab_jax.data.files.values import in_order
 

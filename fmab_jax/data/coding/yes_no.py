@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from fmab_jax.data.coding.columns import declared_missing, first_row
+from fmab_jax.data.coding.answer_words import is_no_answer, says_yes
 from fmab_jax.data.coding.item_coding import ItemCoding
 from fmab_jax.data.coding.item_types import TICK_BOX, Reading
-from fmab_jax.data.coding.wording import is_no_answer, says_yes
-from fmab_jax.data.files.table import Column, Notes, Table
+from fmab_jax.data.coding.missing_codes import declared_missing, first_row
+from fmab_jax.data.files.table import Column, Table
 from fmab_jax.data.files.values import (
     ANSWERS,
     NO_WORDS,
@@ -17,13 +17,13 @@ from fmab_jax.data.files.values import (
     PLAIN_YES,
     WORDS,
     YES_WORDS,
-    as_list,
-    listing,
-    option,
     shown,
     token,
 )
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing, option
 
 LEAVE_OUT = f"If it is not an item, choose the items with {option('items')}."
 _NUMERIC_PARTNERS = {"0": ("1",), "1": ("0", "2"), "2": ("1",)}

@@ -15,9 +15,9 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from fmab_jax import limits
-from fmab_jax.data.files.table import Notes
-from fmab_jax.data.files.values import listing
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError, FmabError
+from fmab_jax.phrases import listing
 
 
 def _open_zstd(stream: IO[bytes]) -> Any:

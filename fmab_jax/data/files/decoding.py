@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fmab_jax.data.files.table import Notes
-from fmab_jax.data.files.values import option
-from fmab_jax.data.notes import Kind
+from fmab_jax.data.notes import Kind, Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

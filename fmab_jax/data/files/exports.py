@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from fmab_jax.data.files.head import Row
+from fmab_jax.data.files.first_rows import Row
 from fmab_jax.data.files.table import Column, Heading
 from fmab_jax.data.files.values import clean_text, name_key
 

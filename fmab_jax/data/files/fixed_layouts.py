@@ -6,9 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from fmab_jax.data.files.table import Notes
-from fmab_jax.data.files.values import in_order, option
+from fmab_jax.data.files.values import in_order
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import option
 
 _MOST_LINES = 20  # of one record
 _CHANCE = 1e-5  # that a file with one respondent on each line is taken for a wrapped one

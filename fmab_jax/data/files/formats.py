@@ -7,15 +7,17 @@ from typing import Any
 
 from fmab_jax.data.files.containers import File, unpack
 from fmab_jax.data.files.decoding import decode
+from fmab_jax.data.files.in_memory import exact_frame, from_pandas
 from fmab_jax.data.files.layout import FileOptions
 from fmab_jax.data.files.r_files import from_r
-from fmab_jax.data.files.sources import exact_frame, from_pandas
 from fmab_jax.data.files.stat_packages import from_statistics_package
-from fmab_jax.data.files.table import Notes, Table, check_size
+from fmab_jax.data.files.table import Table, check_size
 from fmab_jax.data.files.text_files import from_text
-from fmab_jax.data.files.values import clean_text, option
+from fmab_jax.data.files.values import clean_text
 from fmab_jax.data.files.workbooks import from_workbook
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError, FmabError, FmabWarning
+from fmab_jax.phrases import option
 
 _KINDS = {  # what a message calls each kind, and how its bytes begin
     "workbook": ("a workbook", rb"PK\x03\x04|\xd0\xcf\x11\xe0"),

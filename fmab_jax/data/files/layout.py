@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fmab_jax.data.files.column_names import is_id_name
 from fmab_jax.data.files.exports import heading, is_export
-from fmab_jax.data.files.head import Head, Row, count_up
-from fmab_jax.data.files.names import is_id_name
-from fmab_jax.data.files.table import Column, Heading, Notes, Table, default_names
-from fmab_jax.data.files.values import ANSWERS, clean_text, counted, is_number, option, token
+from fmab_jax.data.files.first_rows import Head, Row, count_up
+from fmab_jax.data.files.table import Column, Heading, Table, default_names
+from fmab_jax.data.files.values import ANSWERS, clean_text, is_number, token
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import option, plural
 
 HEAD_ROWS = 300  # how many rows are looked at to find the header
 _TITLE_ROWS = 10  # and how many, to find that of a survey platform
@@ -71,7 +73,7 @@ def find_header(
         start += 1
     if start > at + 1:
         notes.warn(
-            f"Skipped {counted(start - at - 1, 'row')} of text under the column names in row "
+            f"Skipped {plural(start - at - 1, 'row')} of text under the column names in row "
             f"{at + 1}. If the names are in another row, give its number in {option('header')}; "
             f"if the text stands for missing answers, declare it in {option('missing')}."
         )
@@ -90,7 +92,7 @@ def _start_without_header(head: Head, asked: bool | int | None, notes: Notes) ->
             break
         start = i + 1 if title else start
     if start:
-        notes.append(f"Skipped {counted(start, 'row')} of title above the data.")
+        notes.append(f"Skipped {plural(start, 'row')} of title above the data.")
     if asked is None:
         numbers = [float(v) for row in head.cells[start:][:1] for v in row.values() if is_number(v)]
         may_be_names = len(numbers) >= 4 and count_up(numbers)  # 1, 2, 3, 4 above ratings
@@ -154,7 +156,7 @@ def _end_of_data(columns: list[Column], n_rows: int, notes: Notes) -> int:
         end = i
     if end < n_rows:
         notes.warn(
-            f"Skipped {counted(n_rows - end, 'row')} at the end, as holding totals or a footnote "
+            f"Skipped {plural(n_rows - end, 'row')} at the end, as holding totals or a footnote "
             "and not a respondent's answers."
         )
     return end

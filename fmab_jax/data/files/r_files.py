@@ -11,15 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fmab_jax.data.files.column_names import is_id_name
 from fmab_jax.data.files.decoding import report_western
-from fmab_jax.data.files.labels import describe
+from fmab_jax.data.files.in_memory import from_pandas
 from fmab_jax.data.files.layout import FileOptions
-from fmab_jax.data.files.names import is_id_name
-from fmab_jax.data.files.sources import from_pandas
-from fmab_jax.data.files.table import Notes, Table, check_size, default_names
-from fmab_jax.data.files.values import ANSWERS, clean_text, listing, option
+from fmab_jax.data.files.table import Table, check_size, default_names
+from fmab_jax.data.files.value_labels import apply_labels
+from fmab_jax.data.files.values import ANSWERS, clean_text
 from fmab_jax.data.files.workbooks import named_sheet
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import listing, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,7 +143,9 @@ class _Reader:
                 column.wording = clean_text(label[0])
             if not column.categorical:
                 codes = attributes.get("labels") or attributes.get("value.labels")
-                describe(column, self.labels(codes or from_stata.get(name)), self.missing(vector))
+                apply_labels(
+                    column, self.labels(codes or from_stata.get(name)), self.missing(vector)
+                )
         return table
 
     def matrix(self, thing: RObject) -> Table:

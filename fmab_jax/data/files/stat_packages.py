@@ -7,14 +7,16 @@ from typing import Any
 
 from fmab_jax.data.files.containers import File
 from fmab_jax.data.files.decoding import report_western
-from fmab_jax.data.files.labels import FEW_CODES, describe
-from fmab_jax.data.files.sources import from_pandas
-from fmab_jax.data.files.table import Notes, Table, check_size
-from fmab_jax.data.files.values import clean_text, listing, option
+from fmab_jax.data.files.in_memory import from_pandas
+from fmab_jax.data.files.table import Table, check_size
+from fmab_jax.data.files.value_labels import FEW_CODES, apply_labels
+from fmab_jax.data.files.values import clean_text
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError, FmabError, FmabWarning
+from fmab_jax.phrases import listing, option
 
 _ICONV_SPELLINGS = {"iso8859": "iso-8859", "euc_": "euc-", "mac-roman": "macintosh", "-sig": ""}
-_SAS_OWN_FORMAT = re.compile(
+_SAS_BUILT_IN_FORMAT = re.compile(
     r"\$?(|[DEFZ]|BEST[DX]?|CHAR|UPCASE|COMMAX?|DOLLARX?|EUROX?|NUMX|PERCENTN?|PVALUE|HEX|NL\w+|"
     r"DATE\w*|DAY|TIME\w*|TOD|HHMM|HOUR|MMSS|MONTH|MONNAME|MONYY|QTR|YEAR|(WEEK|WORD)DA\w+|"
     r"(DDMM|MMDD|MMYY|YYM|YYQ|\w+8601)\w*)"
@@ -88,11 +90,11 @@ def _table(file: File, kind: str, keywords: dict[str, Any], notes: Notes) -> Tab
         notes.append("A date in the file is out of range, so dates were kept as their numbers.")
     table = from_pandas(frame, keep_index=False)
     is_sas = kind in ("sas7bdat", "xport")
-    labels = _sas_labels(file, meta, keywords) if is_sas else _own_labels(meta)
+    labels = _sas_labels(file, meta, keywords) if is_sas else _stored_labels(meta)
     lost = []
     for column, name in zip(table.columns, frame.columns, strict=True):
         ranges = [(span["lo"], span["hi"]) for span in meta.missing_ranges.get(name, ())]
-        describe(column, labels.get(name) or {}, ranges, meta.variable_measure.get(name))
+        apply_labels(column, labels.get(name) or {}, ranges, meta.variable_measure.get(name))
         column.wording = clean_text(meta.column_names_to_labels.get(name))
         if name in labels and labels[name] is None and column.n_distinct <= FEW_CODES:
             lost.append(column.name)
@@ -124,7 +126,7 @@ def _cut_off(file: File) -> DataError:
     return DataError(f"{file.name!r} is cut off: its end is missing. Copy or save it again.")
 
 
-def _own_labels(meta: Any) -> _Labels:
+def _stored_labels(meta: Any) -> _Labels:
     return {name: meta.value_labels.get(key) for name, key in meta.variable_to_label.items()}
 
 
@@ -140,7 +142,7 @@ def _sas_labels(file: File, meta: Any, keywords: dict[str, Any]) -> _Labels:
     return {
         name: catalogue.get(key)
         for name, written in meta.original_variable_types.items()
-        if (key := _without_width(written)) in catalogue or not _SAS_OWN_FORMAT.fullmatch(key)
+        if (key := _without_width(written)) in catalogue or not _SAS_BUILT_IN_FORMAT.fullmatch(key)
     }
 
 

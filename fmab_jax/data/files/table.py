@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax import limits
-from fmab_jax.data.files.values import clean_text, listing, name_key, option, token
-from fmab_jax.errors import DataError, UnknownColumnError, warn
+from fmab_jax.data.files.values import clean_text, name_key, token
+from fmab_jax.errors import DataError, UnknownColumnError
+from fmab_jax.phrases import listing, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,14 +80,6 @@ def _hashable(cell: Any) -> Any:
     if cell is None or cell is np.ma.masked:
         return None
     return cell if isinstance(cell, str | bytes | int | np.generic) else str(cell)
-
-
-class Notes(list[str]):
-    """Sentences on how the data were read. They are saved with a model: no ids, no answers."""
-
-    def warn(self, message: str) -> None:
-        self.append(message)
-        warn(message)
 
 
 @dataclass(eq=False)

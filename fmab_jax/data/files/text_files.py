@@ -9,12 +9,14 @@ from itertools import chain, islice
 
 import numpy as np
 
+from fmab_jax.data.files.column_names import is_id_name
 from fmab_jax.data.files.fixed_layouts import by_character, regular
 from fmab_jax.data.files.layout import HEAD_ROWS, FileOptions, find_header, trimmed
-from fmab_jax.data.files.names import is_id_name
-from fmab_jax.data.files.table import Column, Notes, Table, check_size
-from fmab_jax.data.files.values import ANSWERS, counted, is_number, option, token
+from fmab_jax.data.files.table import Column, Table, check_size
+from fmab_jax.data.files.values import ANSWERS, is_number, token
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import option, plural
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a tie goes to the first; " " is any run of blanks
 _SEPARATOR_NAMES = {
@@ -170,7 +172,7 @@ def _evened(body: str, separator: str, width: int, skipped: int, notes: Notes) -
         if len(cells) != width:
             if "".join(cells[width:]).strip() or (separator == " " and len(cells) < width):
                 raise DataError(
-                    f"Line {line} has {counted(len(cells), 'cell')} where the table has {width} "
+                    f"Line {line} has {plural(len(cells), 'cell')} where the table has {width} "
                     f"columns. Mend the line, or check {option('separator')} and "
                     f"{option('header')}."
                 )
@@ -180,7 +182,7 @@ def _evened(body: str, separator: str, width: int, skipped: int, notes: Notes) -
         writer.writerow(cells)
     if short:
         notes.warn(
-            f"The file has {counted(len(short), 'line')} with fewer than {width} cells, the first "
+            f"The file has {plural(len(short), 'line')} with fewer than {width} cells, the first "
             f"at line {short[0]}. The absent cells were taken to be the last ones, and missing. "
             "Check that no cell was lost earlier in the line and that the file is complete."
         )

@@ -2,9 +2,8 @@
 
 import math
 import re
-import shlex
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -76,54 +75,6 @@ def name_key(name: Any) -> str:
     return key[1:] if key.startswith(("'=", "'+", "'-", "'@")) else key
 
 
-def as_list(value: Any) -> list[Any]:
-    """An option that takes one value or several, as a list."""
-    if value is None:
-        return []
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        return [value]
-    return as_list(value.tolist()) if hasattr(value, "tolist") else list(value)
-
-
-def option(name: str, value: str | Sequence[str] | Mapping[str, Any] | None = None) -> str:
-    """An option, with any value in full, as Python and as a shell take it."""
-    flag = "--" + name.replace("_", "-")
-    if value is None:
-        return f"{name}= ({flag})"
-    if isinstance(value, Mapping):
-        python = "{" + ", ".join(f"{key!r}: {_python(entry)}" for key, entry in value.items()) + "}"
-        arguments = [f"{_words(key)}={_words(entry)}" for key, entry in value.items()]
-    else:
-        python, arguments = _python(value), [_words(value)]
-    flags = " ".join(f"{flag} {shlex.quote(text)}" for text in arguments)
-    return f"{name}={python} ({flags})"
-
-
-def _python(value: str | Sequence[str]) -> str:
-    if isinstance(value, str):
-        return value if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", value, re.ASCII) else repr(value)
-    return f"[{', '.join(map(_python, value))}]"
-
-
-def _words(value: str | Sequence[str]) -> str:
-    """A flag's list, in which an entry with a comma or an equals sign stands in double quotes."""
-    return ",".join(
-        '"' + word.replace('"', '""') + '"' if re.search('[,="]', word) else word
-        for word in as_list(value)
-    )
-
-
 def shown(value: str) -> str:
     """A token in a message: numbers bare, text quoted and kept short."""
     return value if is_number(value) else repr(value if len(value) <= 40 else value[:39] + "…")
-
-
-def listing(names: Iterable[str], *, most: int = 8) -> str:
-    """Quoted names, cut short after `most`."""
-    quoted = [repr(name) for name in names]
-    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + more
-
-
-def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}" + ("" if n == 1 else "s")

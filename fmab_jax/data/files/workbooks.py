@@ -4,11 +4,13 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
-from fmab_jax.data.files.head import Head
+from fmab_jax.data.files.first_rows import Head
 from fmab_jax.data.files.layout import HEAD_ROWS, FileOptions, find_header, trimmed
-from fmab_jax.data.files.table import Column, Notes, Table, check_size
-from fmab_jax.data.files.values import clean_text, listing, name_key, option
+from fmab_jax.data.files.table import Column, Table, check_size
+from fmab_jax.data.files.values import clean_text, name_key
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import listing, option
 
 
 def from_workbook(content: bytes, options: FileOptions, notes: Notes) -> Table:

@@ -12,14 +12,14 @@ from fmab_jax.data.dataset import (
     Background,
     Data,
     background_column,
-    chosen_only,
     derived,
     restored,
+    without_empty_categories,
 )
-from fmab_jax.data.files.table import Column, Notes
-from fmab_jax.data.files.values import as_list, counted, listing, name_key
-from fmab_jax.data.notes import Kind
-from fmab_jax.data.survey.background import (
+from fmab_jax.data.files.table import Column
+from fmab_jax.data.files.values import name_key
+from fmab_jax.data.notes import Kind, Notes
+from fmab_jax.data.survey.background_variables import (
     Variable,
     as_categories,
     as_fitted,
@@ -29,6 +29,8 @@ from fmab_jax.data.survey.background import (
 )
 from fmab_jax.data.survey.weights import rescaled
 from fmab_jax.errors import DataError, warn
+from fmab_jax.options import as_list
+from fmab_jax.phrases import listing, plural
 
 
 def with_covariates(
@@ -51,7 +53,11 @@ def with_covariates(
     """
     names = as_list(covariates)
     if not names and known_groups is None:
-        return data if data.covariates is data.groups is None else chosen_only(restored(data))
+        return (
+            data
+            if data.covariates is data.groups is None
+            else without_empty_categories(restored(data))
+        )
     said, data = data.notes, restored(data)
     found = {name: variable_of(background_column(data, name)) for name in names}
     columns = list({column.name: column for column in found.values()}.values())
@@ -67,21 +73,21 @@ def with_covariates(
         None if together is None else tuple(tuple(as_list(regression)) for regression in together)
     )
     for regression in [names] if sets is None else sets:
-        if members := list(dict.fromkeys(found[name].name for name in regression)):
-            terms = [term for name in members for term in coded[name].columns]
-            check_independent(np.hstack([parts[name] for name in members]), terms)
+        if predictors := list(dict.fromkeys(found[name].name for name in regression)):
+            terms = [term for name in predictors for term in coded[name].columns]
+            check_independent(np.hstack([parts[name] for name in predictors]), terms)
     notes = [lacking] if lacking else []
     if group and (n_blank := int(np.isnan(group.values[rows]).sum())):
         notes.append(
             Kind.COVARIATES.note(
-                f"Known groups: {group.name!r} has no label in {counted(n_blank, 'row')}, whose "
+                f"Known groups: {group.name!r} has no label in {plural(n_blank, 'row')}, whose "
                 "group is inferred from the answers."
             )
         )
     notes += _warnings([*columns, group], data, rows, said)
     data = _split(data, columns, group and group.on(rows), weights, notes)
     assert data.as_read is not None
-    return chosen_only(replace(data, as_read=data.as_read._replace(together=sets)))
+    return without_empty_categories(replace(data, as_read=data.as_read._replace(together=sets)))
 
 
 def with_covariates_of(data: Data, coding: Coding) -> Data:
@@ -167,9 +173,9 @@ def _weights(data: Data, columns: Sequence[Variable]) -> tuple[np.ndarray, str]:
     lacking = np.any([gaps[name] for name in names], axis=0)
     weights = data.row_weights * ~lacking
     note = f"Covariates: left out for lack of {' or '.join(map(repr, names))}: "
-    note += counted(int(lacking.sum()), "row")
+    note += plural(int(lacking.sum()), "row")
     if data.weight_type == "count":
-        note += f", of {counted(int(data.row_weights[lacking].sum()), 'respondent')}"
+        note += f", of {plural(int(data.row_weights[lacking].sum()), 'respondent')}"
     if data.weight_type == "survey":
         weights = rescaled(weights)
         note += f". The weights now sum to {np.count_nonzero(weights):,}"

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fmab_jax.data.coding.columns import labels
+from fmab_jax.data.coding.group_labels import labels
 from fmab_jax.data.coding.response_patterns import group_rows
-from fmab_jax.data.files.table import Column, Notes
-from fmab_jax.data.files.values import PLAIN_NO, PLAIN_YES, counted, option, shown, token
-from fmab_jax.data.notes import Kind
+from fmab_jax.data.files.table import Column
+from fmab_jax.data.files.values import PLAIN_NO, PLAIN_YES, shown, token
+from fmab_jax.data.notes import Kind, Notes
 from fmab_jax.data.survey.weights import array_of
 from fmab_jax.errors import DataError, warn
+from fmab_jax.phrases import option, plural
 
 
 class Design(NamedTuple):
@@ -28,7 +29,7 @@ class Design(NamedTuple):
         n_strata = int(self.strata.max()) + 1
         unit = "cluster" if len(self.strata) < len(self.clusters) else "row"
         within = f" in {n_strata:,} strata" if n_strata > 1 else ""
-        return counted(len(self.strata), unit) + within
+        return plural(len(self.strata), unit) + within
 
 
 def design_of(cluster: Column | None, strata: Column | None, notes: Notes) -> Design | None:
@@ -56,7 +57,7 @@ def _numbered(column: Column, what: str) -> np.ndarray:
         warn(message)
     if (blank := rows < 0).any():
         raise DataError(
-            f"The {what} in column {column.name!r} is blank in {counted(int(blank.sum()), 'row')}, "
+            f"The {what} in column {column.name!r} is blank in {plural(int(blank.sum()), 'row')}, "
             f"first in data row {int(blank.argmax()) + 1}. Every row needs its place in the "
             "design: fill it in, or remove the row."
         )
@@ -64,7 +65,9 @@ def _numbered(column: Column, what: str) -> np.ndarray:
     return np.argsort(order)[rows]
 
 
-def members_of(subpopulation: Any, n_rows: int, index: Any, notes: Notes) -> np.ndarray | None:
+def in_subpopulation(
+    subpopulation: Any, n_rows: int, index: Any, notes: Notes
+) -> np.ndarray | None:
     """Whether each row is in the subpopulation, from a `Column` or an array of yes and no."""
     if (column := subpopulation) is None:
         return None
@@ -78,13 +81,15 @@ def members_of(subpopulation: Any, n_rows: int, index: Any, notes: Notes) -> np.
                 f"{option('subpopulation')} holds {shown(value)}. It takes a column or an array "
                 "of yes and no, true and false, or 1 and 0, such as frame['age'] >= 18."
             )
-    members = np.array([value in PLAIN_YES for value in said])[column.codes]
+    included = np.array([value in PLAIN_YES for value in said])[column.codes]
     blank = int(column.frequencies @ [value is None for value in said])
-    text = f"Subpopulation: {members.sum():,} of {n_rows:,} rows. The others add nothing to the fit"
+    text = (
+        f"Subpopulation: {included.sum():,} of {n_rows:,} rows. The others add nothing to the fit"
+    )
     if blank:
         text += f", and include {blank:,} whose membership is blank"
     notes.append(f"{text}.")
-    return members
+    return included
 
 
 def design_weight_type(design: Design | None, weights: Any, weight_type: str | None) -> str | None:

@@ -4,12 +4,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fmab_jax.data.coding.columns import AmbiguousNumber, NotANumber, numbers
-from fmab_jax.data.files.sources import is_pandas
-from fmab_jax.data.files.table import Column, Notes
-from fmab_jax.data.files.values import counted, option
-from fmab_jax.data.notes import Kind
+from fmab_jax.data.coding.numeric_cells import AmbiguousNumber, NotANumber, numbers
+from fmab_jax.data.files.in_memory import is_pandas
+from fmab_jax.data.files.table import Column
+from fmab_jax.data.notes import Kind, Notes
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import option, plural
 
 WeightType = Literal["none", "count", "survey"]
 MAX_TOTAL_COUNT = 10**15  # below 2**53, so counts add exactly
@@ -33,7 +33,7 @@ def check_weight_type(weight_type: str | None, *, has_weights: bool) -> None:
 def array_of(values: Any, role: str, n_rows: int, index: Any) -> np.ndarray:
     """What the option `role` gives for each row, from anything like an array."""
     if is_pandas(values, "Series") and index is not None:
-        values = one_per_row(values, index)
+        values = in_row_order(values, index)
     advice = f"For the {role}, give a column name or one value a row."
     try:
         array = np.asarray(values.tolist() if np.ma.isMaskedArray(values) else values)
@@ -41,7 +41,7 @@ def array_of(values: Any, role: str, n_rows: int, index: Any) -> np.ndarray:
         raise DataError(advice) from error
     if array.shape not in ((n_rows,), (n_rows, 1)):
         raise DataError(
-            f"The values have shape {array.shape}, but the data have {counted(n_rows, 'row')}. "
+            f"The values have shape {array.shape}, but the data have {plural(n_rows, 'row')}. "
             + advice
         )
     return array.ravel()
@@ -66,7 +66,7 @@ def weight_values(weights: Any, weight_type: str | None, n_rows: int, index: Any
         raise DataError(f"The weight {error.args[0]!r}{where} is not a number.") from None
 
 
-def one_per_row(weights: Any, index: Any) -> Any:
+def in_row_order(weights: Any, index: Any) -> Any:
     """A Series with the rows' labels in another order follows the labels, as in pandas."""
     same_labels = len(weights) == len(index) and index.isin(weights.index).all()
     if same_labels and weights.index.is_unique and index.is_unique:
@@ -91,7 +91,7 @@ def row_weights(
     ):
         if bad.any():
             raise DataError(
-                f"The weight is {what} in {counted(int(bad.sum()), 'row')}, first in data row "
+                f"The weight is {what} in {plural(int(bad.sum()), 'row')}, first in data row "
                 f"{int(bad.argmax()) + 1}. Weights must be finite and not negative; a weight of "
                 "0 leaves a row out."
             )
@@ -100,7 +100,7 @@ def row_weights(
     if n_positive == 0 and answered.any():
         raise DataError("The weights are all zero, in every row that has answers.")
     if n_zero := int(answered.sum()) - n_positive:
-        text = f"Weights: 0 in {counted(n_zero, 'row')}, which add nothing to the fit."
+        text = f"Weights: 0 in {plural(n_zero, 'row')}, which add nothing to the fit."
         notes.append(Kind.WEIGHTS.note(text))
     whole = values == np.floor(values)
     if weight_type == "count" or (weight_type is None and whole.all()):

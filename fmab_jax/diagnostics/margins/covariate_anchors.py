@@ -8,7 +8,7 @@ only changes the masses of the nodes, and so does a small shift of the factors, 
 import numpy as np
 
 from fmab_jax.data.coding.response_patterns import group_rows
-from fmab_jax.diagnostics.margins.contingency import FittedTable, logits_of
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, logits_of
 from fmab_jax.model.factored import Factored
 
 _FEW = 32  # distinct values of the covariates, of which each can be an anchor
@@ -16,14 +16,16 @@ _SHIFT = 1.0  # of the factors among the people of one anchor, in a component's 
 _ROUNDING = 0.02  # of the predictors among the people of one anchor, in standard units
 
 
-def anchors_of(cells: FittedTable, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def anchors_of(crosstab: Crosstab, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The anchors (anchors, columns) for these patterns, and each pattern's own."""
-    examples, which = cells.kinds(rows)
+    examples, which = crosstab.kinds(rows)
     if len(examples) <= _FEW:
-        return cells.covariates[examples], which
-    x, counts = cells.covariates[rows], cells.data.counts[rows]
+        return crosstab.covariates[examples], which
+    x, counts = crosstab.covariates[rows], crosstab.data.counts[rows]
     keys = []
-    for effects, step in zip(_effects(cells.model, x.shape[1]), (_SHIFT, _ROUNDING), strict=True):
+    for effects, step in zip(
+        _effects(crosstab.model, x.shape[1]), (_SHIFT, _ROUNDING), strict=True
+    ):
         _, sizes, axes = np.linalg.svd(effects.reshape(-1, x.shape[1]), full_matrices=False)
         places = np.rint(sizes[:, None] * axes @ x.T / step)
         keys += [*places - places.min(1, keepdims=True)]
@@ -33,16 +35,16 @@ def anchors_of(cells: FittedTable, rows: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def masses_at(
-    cells: FittedTable, anchor: np.ndarray, rows: np.ndarray, components: slice
+    crosstab: Crosstab, anchor: np.ndarray, rows: np.ndarray, components: slice
 ) -> np.ndarray:
     """P(component and node | covariates) of these patterns, on an anchor's nodes: (rows, ·)."""
     from scipy.special import softmax
 
-    model, x = cells.model, cells.covariates[rows]
+    model, x = crosstab.model, crosstab.covariates[rows]
     shifts = np.tensordot(x - anchor, _effects(model, len(anchor))[0], (1, 2))
     logits = logits_of(model, x)
     shifts = np.pad(shifts, [(0, 0), (0, logits.shape[1] - shifts.shape[1]), (0, 0)])  # extremes
-    within = softmax(cells.rule.log_weights + shifts @ cells.rule.nodes.T, axis=2)
+    within = softmax(crosstab.rule.log_weights + shifts @ crosstab.rule.nodes.T, axis=2)
     shares = softmax(logits[:, components], axis=1)
     return (shares[..., None] * within[:, components]).reshape(len(x), -1)
 

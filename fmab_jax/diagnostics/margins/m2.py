@@ -17,10 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fmab_jax.data.survey.design_effect import squared_weights
 from fmab_jax.diagnostics.chi_squared import chi_squared, comparative_indices, rmsea
-from fmab_jax.diagnostics.design_effects import null_moments, squared_weights
-from fmab_jax.diagnostics.margins.contingency import FittedTable, blocks
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, blocks
 from fmab_jax.diagnostics.margins.moments import STEP, Margins, Moments
+from fmab_jax.diagnostics.margins.rao_scott import null_moments
 from fmab_jax.model.factored import Factored
 from fmab_jax.model.table.directions import free_directions
 from fmab_jax.model.units import Units
@@ -59,7 +60,7 @@ def untested(srmsr: float, size: int = 0, rank: int = 0) -> M2:
     return M2(nan, size - rank, nan, nan, (nan, nan), srmsr, size, rank)
 
 
-def m2_test(fit: Record, cells: FittedTable, parts: Sequence[Margins], srmsr: float) -> M2:
+def m2_test(fit: Record, crosstab: Crosstab, parts: Sequence[Margins], srmsr: float) -> M2:
     """The test of these margins, whose parts are independent of each other.
 
     It is NaN with no degrees of freedom or more than `MAX_MARGINS` margins; the caller says so.
@@ -69,20 +70,20 @@ def m2_test(fit: Record, cells: FittedTable, parts: Sequence[Margins], srmsr: fl
     if size > MAX_MARGINS or not size:
         return untested(srmsr, size, fit.n_parameters * bool(size))
     with one_blas_thread() if size < _WORTH_THREADS else nullcontext():
-        return _test(fit, cells, parts, srmsr, size)
+        return _test(fit, crosstab, parts, srmsr, size)
 
 
-def _test(fit: Record, cells: FittedTable, parts: Sequence[Margins], srmsr: float, size: int) -> M2:
-    model, neighbours = _neighbourhood(fit, cells)
+def _test(fit: Record, crosstab: Crosstab, parts: Sequence[Margins], srmsr: float, size: int) -> M2:
+    model, neighbours = _neighbourhood(fit, crosstab)
     whiteners, gaps, jacobians, effective = [], [], [], 0.0
     baseline, baseline_df = 0.0, 0
     for margins in parts:
-        moments = Moments(cells, margins, model)
+        moments = Moments(crosstab, margins, model)
         gap = margins.gaps
-        if fit.factors > 1 and not cells.covariates.size:  # on the turned nodes of Ξ and Δ
-            gap = gap + (Moments(cells, margins, cells.model).means - moments.means)[0]
+        if fit.factors > 1 and not crosstab.covariates.size:  # on the turned nodes of Ξ and Δ
+            gap = gap + (Moments(crosstab, margins, crosstab.model).means - moments.means)[0]
         covariance = moments.covariance()
-        sizes = _scale_to_sample(covariance, cells, margins)
+        sizes = _scale_to_sample(covariance, crosstab, margins)
         n = float(sizes.mean())
         baseline += float(np.nansum(sizes * margins.associations**2))
         baseline_df += int(np.isfinite(margins.associations).sum())
@@ -106,8 +107,8 @@ def _test(fit: Record, cells: FittedTable, parts: Sequence[Margins], srmsr: floa
         return columns - explained @ (explained.T @ columns)
 
     statistic, df = float((unexplained(np.concatenate(gaps)[:, None]) ** 2).sum()), size - rank
-    if cells.data.is_survey:
-        mean, variance = null_moments(cells, parts, unexplained, df)
+    if crosstab.data.is_survey:
+        mean, variance = null_moments(crosstab, parts, unexplained, df)
         scale = math.sqrt(2 * df / variance) if variance > 0 else 1.0
         statistic, effective = df + scale * (statistic - mean), effective * scale
         baseline = baseline_df + scale * (baseline - baseline_df * mean / df)
@@ -118,12 +119,12 @@ def _test(fit: Record, cells: FittedTable, parts: Sequence[Margins], srmsr: floa
 
 
 def _neighbourhood(
-    fit: Record, cells: FittedTable
+    fit: Record, crosstab: Crosstab
 ) -> tuple[Factored, list[tuple[Factored, Factored]]]:
     """The model with its rotation pinned, and a step to either side along each free direction."""
     with np.errstate(invalid="ignore"):
-        plan = plan_of(fit, cells.data)._replace(units=Units())
-    (vector,), (free,) = plan.lanes([cells.params])
+        plan = plan_of(fit, crosstab.data)._replace(units=Units())
+    (vector,), (free,) = plan.lanes([crosstab.params])
     unpack, steps = (
         plan.structure.coordinates.unpack,
         STEP * free_directions(plan.structure, vector, free),
@@ -131,15 +132,15 @@ def _neighbourhood(
     return unpack(vector), [(unpack(vector + step), unpack(vector - step)) for step in steps]
 
 
-def _scale_to_sample(covariance: np.ndarray, cells: FittedTable, margins: Margins) -> np.ndarray:
+def _scale_to_sample(covariance: np.ndarray, crosstab: Crosstab, margins: Margins) -> np.ndarray:
     """Turn one person's `covariance` into the sample's, in place. Returns the effective sizes.
 
     Each margin is a weighted mean over those who answered its items, so two margins covary through
     the people they share: by Σ weight² over those, divided by the two totals of weight.
     """
     rows = margins.part.rows
-    masks, mask_of = cells.masks
-    squares = np.bincount(mask_of[rows], squared_weights(cells.data)[rows], len(masks))
+    masks, mask_of = crosstab.masks
+    squares = np.bincount(mask_of[rows], squared_weights(crosstab.data)[rows], len(masks))
     masks, roots = masks[squares > 0], np.sqrt(squares[squares > 0])
     shared = np.zeros(covariance.shape)
     for block in blocks(len(masks), min(len(shared), 1024)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.diagnostics.margins.contingency import FittedTable
+from fmab_jax.diagnostics.margins.crosstab import Crosstab
 from fmab_jax.diagnostics.margins.m2 import M2, m2_test, untested
 from fmab_jax.diagnostics.margins.moments import margins_of
 from fmab_jax.diagnostics.residuals import Totals
@@ -25,24 +25,24 @@ class MarginTests(NamedTuple):
 
 
 def margin_tests(
-    fit: Record, cells: FittedTable, totals: Sequence[Totals], tables: np.ndarray, srmsr: float
+    fit: Record, crosstab: Crosstab, totals: Sequence[Totals], tables: np.ndarray, srmsr: float
 ) -> MarginTests:
     """C2 leads wherever it differs from M2 and has degrees of freedom.
 
     Its margins are few and well filled. M2 is then added if its own are so too.
     """
-    expected = tables[:, 1, *np.triu_indices(len(cells.items), 1)]
+    expected = tables[:, 1, *np.triu_indices(len(crosstab.items), 1)]
     thin = float((expected[expected > 0] < 5).mean())
-    if cells.model.residual_covariances is not None:  # no node makes such items independent
+    if crosstab.model.residual_covariances is not None:  # no node makes such items independent
         return MarginTests(untested(srmsr), "M2", untested(srmsr), thin)
-    parts = list(zip(cells.parts, totals, strict=True))
-    few = every = [margins_of(cells, *part, collapsed=False) for part in parts]
-    if cells.sizes.max() > 2:
-        few = [margins_of(cells, *part, collapsed=True) for part in parts]
+    parts = list(zip(crosstab.parts, totals, strict=True))
+    few = every = [margins_of(crosstab, *part, collapsed=False) for part in parts]
+    if crosstab.sizes.max() > 2:
+        few = [margins_of(crosstab, *part, collapsed=True) for part in parts]
     fewest, size = (sum(len(margins.gaps) for margins in own) for own in (few, every))
-    if fewest < size and (c2 := m2_test(fit, cells, few, srmsr)).df > 0:
+    if fewest < size and (c2 := m2_test(fit, crosstab, few, srmsr)).df > 0:
         if size > MAX_BESIDE or thin > SPARSE_SHARE:
             return MarginTests(c2, "C2", untested(srmsr, size, fit.n_parameters), thin)
-        return MarginTests(c2, "C2", m2_test(fit, cells, every, srmsr), thin)
-    m2 = m2_test(fit, cells, every, srmsr)
+        return MarginTests(c2, "C2", m2_test(fit, crosstab, every, srmsr), thin)
+    m2 = m2_test(fit, crosstab, every, srmsr)
     return MarginTests(m2, "M2", m2, thin)

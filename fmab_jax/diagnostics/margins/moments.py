@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.diagnostics.margins.contingency import FittedTable, Local, Part, blocks, local
-from fmab_jax.diagnostics.margins.covariate_spread import representatives, whitening
+from fmab_jax.diagnostics.margins.covariate_points import representatives, whitening
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, NodeModel, Part, blocks, node_model
 from fmab_jax.diagnostics.residuals import Totals, answering
 from fmab_jax.model.factored import Factored
 
@@ -46,19 +46,19 @@ class Margins(NamedTuple):
         return self.products(np.c_[masks, np.ones(len(masks), bool)].T[self.owners])
 
 
-def margins_of(cells: FittedTable, part: Part, totals: Totals, *, collapsed: bool) -> Margins:
+def margins_of(crosstab: Crosstab, part: Part, totals: Totals, *, collapsed: bool) -> Margins:
     """The margins that somebody answered, but for those of items behind a gate."""
-    p, parts, owners, single, paired = len(cells.items), [], [], [], []
-    starts = np.append(0, cells.sizes.cumsum())
-    for j, size in enumerate(cells.sizes):
-        scored = bool(collapsed and size > 2 and not cells.nominal[j])
+    p, parts, owners, single, paired = len(crosstab.items), [], [], [], []
+    starts = np.append(0, crosstab.sizes.cumsum())
+    for j, size in enumerate(crosstab.sizes):
+        scored = bool(collapsed and size > 2 and not crosstab.nominal[j])
         raw = np.vstack([np.eye(size)[1:], *[np.arange(size)] * scored])
         counts = totals.observed.diagonal()[starts[j] : starts[j + 1]]
         parts.append(raw - (raw @ counts)[:, None] / (counts.sum() or 1))
         owners += [j] * len(parts[-1])
         single += [True] * (size - 1) + [False] * scored
         paired += [not scored] * (size - 1) + [True] * scored
-    centre, axes = whitening(cells.covariates[part.rows], cells.data.counts[part.rows])
+    centre, axes = whitening(crosstab.covariates[part.rows], crosstab.data.counts[part.rows])
     parts.append(np.block([[np.ones((1, 1)), 0 * centre[None]], [-axes @ centre[:, None], axes]]))
     owner = np.array(owners + [p] * (1 + len(axes)))
     features = np.zeros((len(owner), len(totals.observed)))
@@ -68,8 +68,8 @@ def margins_of(cells: FittedTable, part: Part, totals: Totals, *, collapsed: boo
     wanted = np.outer(is_paired, is_paired) & (owner[:, None] < owner)
     wanted[: len(single), len(single)] = single
 
-    usable = np.append(~cells.skipped, True)
-    asked = (answering(cells, totals.observed) * np.outer(usable, usable))[np.ix_(owner, owner)]
+    usable = np.append(~crosstab.skipped, True)
+    asked = (answering(crosstab, totals.observed) * np.outer(usable, usable))[np.ix_(owner, owner)]
     chosen = np.nonzero(wanted & (asked > 0))
     gaps = (features @ (totals.observed - totals.expected) @ features.T)[chosen] / asked[chosen]
     products = features @ totals.observed @ features.T / np.where(asked > 0, asked, np.inf)
@@ -97,27 +97,32 @@ class Moments:
 
     def __init__(
         self,
-        cells: FittedTable,
+        crosstab: Crosstab,
         margins: Margins,
         model: Factored,
         covariates: np.ndarray | None = None,
     ) -> None:
         """By default, a few people stand for the `covariates` of the margins' part."""
-        self.cells, self.margins, part = cells, margins, margins.part
+        self.crosstab, self.margins, part = crosstab, margins, margins.part
         if covariates is None:
-            rows, kind = cells.kinds(part.rows)
-            x, counts = cells.covariates[rows], np.bincount(kind, cells.data.counts[part.rows])
-            most = _NODES // (len(model.means) * len(cells.rule.nodes))
+            rows, kind = crosstab.kinds(part.rows)
+            x, counts = (
+                crosstab.covariates[rows],
+                np.bincount(kind, crosstab.data.counts[part.rows]),
+            )
+            most = _NODES // (len(model.means) * len(crosstab.rule.nodes))
             self.x, weights = representatives(x, counts, max(min(most, 256), 32, 4 * x.shape[1]))
         else:
             self.x, weights = covariates, np.ones(len(covariates))
         self.weights = weights / weights.sum()
-        self.model = local(model, self.x, part.components)
-        self.masses = cells.masses(self.model)
-        self.chances = cells.all_chances(self.model)
+        self.model = node_model(model, self.x, part.components)
+        self.masses = crosstab.masses(self.model)
+        self.chances = crosstab.all_chances(self.model)
         self.tables = [  # each item's features as functions of its cell
             margins.features[margins.owners == j, end - size : end]
-            for j, (size, end) in enumerate(zip(cells.sizes, cells.sizes.cumsum(), strict=True))
+            for j, (size, end) in enumerate(
+                zip(crosstab.sizes, crosstab.sizes.cumsum(), strict=True)
+            )
         ]
         self.values = self._expected()
         by_person = self.values.reshape(len(self.values), len(self.x), -1).swapaxes(0, 1)
@@ -150,9 +155,10 @@ class Moments:
         """Δ, (margins, directions), from the models that lie one `STEP` to either side."""
         margins, (r, k, _) = self.margins, self.masses.shape
         ends = [
-            [local(end, self.x, margins.part.components) for end in pair] for pair in neighbours
+            [node_model(end, self.x, margins.part.components) for end in pair]
+            for pair in neighbours
         ]
-        moves = Local(
+        moves = NodeModel(
             *(
                 np.stack([up[field] - down[field] for up, down in ends], -1) / (2 * STEP)
                 for field in range(len(self.model))
@@ -166,7 +172,7 @@ class Moments:
                 ..., margins.first, margins.second
             ]
             total += np.tensordot(means, gains, ((0, 1), (0, 1)))
-        for j, batch in enumerate(self.cells.items):
+        for j, batch in enumerate(self.crosstab.items):
             own, feature, partners, partner = self._with(j)
             changes = np.moveaxis(moves.coefficients[batch.rows[:, 0]], 0, 2)
             changes = changes.reshape(*changes.shape[:2], -1, len(ends))
@@ -198,7 +204,7 @@ class Moments:
 
     def _expected(self) -> np.ndarray:
         """E[feature | node], (features, r, k, nodes)."""
-        owners, size = self.margins.owners, self.cells.sizes.sum()
+        owners, size = self.margins.owners, self.crosstab.sizes.sum()
         values = np.empty((len(owners), *self.masses.shape))
         for j, (table, chances) in enumerate(zip(self.tables, self.chances, strict=True)):
             values[owners == j] = np.einsum("fc,c...->f...", table, chances)
@@ -217,15 +223,16 @@ class Moments:
 
     def _slopes(self, j: int) -> np.ndarray:
         """The slopes of item j's features in its coefficients, then its ancillary parameters."""
-        predictor, ancillary = self.cells.arguments(self.model, j)
+        predictor, ancillary = self.crosstab.arguments(self.model, j)
         slopes, n = [], len(predictor)
         for index, move in enumerate(STEP * np.eye(n + len(ancillary))[..., None, None, None]):
             up, down = (
-                self.cells.chances(j, predictor + h[:n], ancillary + h[n:]) for h in (move, -move)
+                self.crosstab.chances(j, predictor + h[:n], ancillary + h[n:])
+                for h in (move, -move)
             )
             # The likeliest cell's change is taken from the others', so that no digits are lost.
             change = np.where(likeliest := self.chances[j] > 0.6, 0, up - down)
             change = (change - likeliest * change.sum(0)) / (2 * STEP)
             slope = np.einsum("fc,c...->f...", self.tables[j], change)
-            slopes += [slope * x for x in self.cells.basis] if index < n else [slope]
+            slopes += [slope * x for x in self.crosstab.basis] if index < n else [slope]
         return np.array(slopes)

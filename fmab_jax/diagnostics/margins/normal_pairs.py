@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from fmab_jax.diagnostics.margins.contingency import FittedTable, Local
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, NodeModel
 from fmab_jax.model.factored import Factored, continuous_batch, residual_matrices
 from fmab_jax.model.items import Item
 
@@ -15,7 +15,7 @@ _POINTS = 32  # of the integral over the correlation
 
 
 def covariances_of(model: Factored, items: tuple[Item, ...], slopes: np.ndarray) -> np.ndarray:
-    """The continuous items' (k, items, items), from all the `slopes` (rows, k, q) of a `Local`."""
+    """The continuous items' (k, items, items), from a `NodeModel`'s `slopes` (rows, k, q)."""
     batch = continuous_batch(items)
     if model.residual_covariances is None:
         model = model._replace(residual_covariances=np.zeros((1, len(slopes), len(slopes))))
@@ -24,17 +24,17 @@ def covariances_of(model: Factored, items: tuple[Item, ...], slopes: np.ndarray)
 
 
 def normal_tables(
-    cells: FittedTable, model: Local, weights: np.ndarray, asked: np.ndarray
+    crosstab: Crosstab, model: NodeModel, weights: np.ndarray, asked: np.ndarray
 ) -> dict[tuple[int, int], np.ndarray]:
     """Each pair's expected table, for kinds of people with these `weights` (r, k).
 
     `model` has all the components, and `asked` (r, p) the items that each kind answered.
     """
-    items, batch = cells.params.items, continuous_batch(cells.params.items)
-    covariances = covariances_of(cells.model, items, model.coefficients[:, 0, :, 1:])
+    items, batch = crosstab.params.items, continuous_batch(crosstab.params.items)
+    covariances = covariances_of(crosstab.model, items, model.coefficients[:, 0, :, 1:])
     deviations = np.sqrt(covariances.diagonal(0, 1, 2))
     cuts = [
-        (cells.cuts[j][:, None, None] - model.coefficients[row, ..., 0]) / deviation
+        (crosstab.cuts[j][:, None, None] - model.coefficients[row, ..., 0]) / deviation
         for j, row, deviation in zip(batch.columns, batch.rows[0], deviations.T, strict=True)
     ]
     tables = {}

@@ -5,11 +5,11 @@ component has the same colour and marker in every plot, and the number or label 
 gives it.
 """
 
-from fmab_jax.reporting.plots.checks import criteria, residuals, starts
+from fmab_jax.reporting.plots.checks import item_fit, residuals
 from fmab_jax.reporting.plots.covariates import shares
-from fmab_jax.reporting.plots.curves import category_curves, item_curves
+from fmab_jax.reporting.plots.curves import category_curves, information, item_curves
 from fmab_jax.reporting.plots.items import loadings, profiles
-from fmab_jax.reporting.plots.measurement import information, item_fit
+from fmab_jax.reporting.plots.model_search import criteria, starts
 from fmab_jax.reporting.plots.people import scores
 from fmab_jax.reporting.plots.trajectories import growth
 

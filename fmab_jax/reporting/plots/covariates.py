@@ -12,9 +12,11 @@ from fmab_jax.model.params import Params
 from fmab_jax.model.sample import sample_of
 from fmab_jax.options import choice
 from fmab_jax.reporting.plots import style
-from fmab_jax.reporting.plots.labels import labels_for, name_ticks
-from fmab_jax.results.intervals import PROBABILITY, spread_of
-from fmab_jax.results.result import Fit, data_of, structure_of
+from fmab_jax.reporting.plots.short_names import labels_for, name_ticks
+from fmab_jax.results.fitted_data import data_of
+from fmab_jax.results.intervals import PROBABILITY, intervals_of
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
 
 
 def shares(
@@ -58,7 +60,9 @@ def shares(
         return membership_shares(params, rows)
 
     points, k, apart = predicted(fit.params), fit.components, bool(coded.levels) or len(x) <= 2
-    limits = () if uncertainty is None else spread_of(fit, uncertainty, predicted, PROBABILITY)[1:]
+    limits = (
+        () if uncertainty is None else intervals_of(fit, uncertainty, predicted, PROBABILITY)[1:]
+    )
     ax = style.axes_for(ax, 7.2, 3.8)
     handles, width = [], (np.ptp(x) or 1) / max(len(x) - 1, 1)
     for i in range(k):

@@ -1,4 +1,4 @@
-"""How the answers change along a factor."""
+"""How the answers, and their information, change along a factor."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,16 +9,18 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from fmab_jax.data.files.values import listing
 from fmab_jax.errors import ModelError
 from fmab_jax.integration.answer_profiles import profile_rows
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import factored
 from fmab_jax.model.predictor import linear_predictor
+from fmab_jax.phrases import listing
 from fmab_jax.reporting.answer_scale import answer_scale
 from fmab_jax.reporting.plots import style
-from fmab_jax.reporting.plots.labels import labels_for, plain
-from fmab_jax.results.result import Fit, structure_of
+from fmab_jax.reporting.plots.fonts import plain
+from fmab_jax.reporting.plots.short_names import labels_for
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
 
 _MOST_CURVES = 12  # that a legend can tell apart
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
@@ -197,3 +199,22 @@ def _extremes(heights: np.ndarray, steepness: np.ndarray) -> dict[int, str]:
     ):
         reasons.setdefault(int(j), []).append(word)
     return {j: f" ({', '.join(words)})" for j, words in reasons.items()}
+
+
+def information(result: Any, *, ax: Axes | None = None) -> Axes:
+    """The information of all the items along each factor, from what `reliability` returned.
+
+    Where it is I, a score has a standard error of about 1/√I.
+    """
+    if not hasattr(result, "information"):
+        raise ModelError(f"Expected what `reliability` returns; got {type(result).__name__}.")
+    frame, ax = result.information, style.axes_for(ax, 7.2, 3.6)
+    names = [x if isinstance(x, str) else f"{x[0]} in group {x[1]}" for x in frame.columns]
+    handles: list[Artist] = []
+    for position, (_, curve) in enumerate(frame.items()):
+        look = {"markevery": (3 * position % 10, 10), "ms": 4.5, **style.series_style(position)}
+        handles += ax.plot(frame.index, curve.to_numpy(), **look)
+    ax.set(xlim=frame.index[[0, -1]], xlabel="Value of the factor", ylabel="Information")
+    ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
+    style.legend(ax, handles, labels_for(names, noun="factor", width=36).texts)
+    return ax

@@ -14,9 +14,10 @@ from fmab_jax.integration.answer_profiles import answer_profiles
 from fmab_jax.model.params import Params
 from fmab_jax.reporting.answer_scale import answer_scale
 from fmab_jax.reporting.plots import style
-from fmab_jax.reporting.plots.labels import labels_for, name_ticks, worded
-from fmab_jax.results.intervals import Bounds, normal_spread, spread_of, variation_of
-from fmab_jax.results.result import Fit, structure_of
+from fmab_jax.reporting.plots.short_names import labels_for, name_ticks, worded
+from fmab_jax.results.intervals import Bounds, intervals_of, normal_intervals, variation_of
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
 
 _MOST_JOINED = 30  # items whose points are joined into a profile
 _TALLEST = 30.0  # inches
@@ -60,7 +61,7 @@ def loadings(fit: Fit, uncertainty: Any = None, *, ax: Axes | None = None) -> Ax
     points = fit.params.loadings.reshape(-1, p, q)
     limits = _limits(fit, uncertainty, attrgetter("loadings"))
     if uncertainty is not None and variation_of(fit, uncertainty) is None:  # errors typed in
-        limits = np.stack(normal_spread(fit.params.loadings, uncertainty.loadings)[1:], -1)
+        limits = np.stack(normal_intervals(fit.params.loadings, uncertainty.loadings)[1:], -1)
     limits = limits.reshape(*points.shape, 2)
     each = free.sum(1, keepdims=True) * len(points)  # points in a row
     ax = item_rows(ax, fit.row_names, 0.11 + 0.08 * each.max(), fit.coding)
@@ -100,7 +101,7 @@ def _limits(
     """The 95 % intervals of `function`, along a last axis; NaN where there is none."""
     if uncertainty is None:
         return np.full((*function(fit.params).shape, 2), np.nan)
-    return np.stack(spread_of(fit, uncertainty, function, bounds)[1:], -1)
+    return np.stack(intervals_of(fit, uncertainty, function, bounds)[1:], -1)
 
 
 def _intervals(ax: Axes, rows: np.ndarray, limits: np.ndarray, colour: str) -> None:

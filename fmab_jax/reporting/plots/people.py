@@ -19,9 +19,11 @@ from fmab_jax.model.factored import factored
 from fmab_jax.model.normalisation import from_means, membership_shares
 from fmab_jax.model.population import extreme_shares, placements, with_bend
 from fmab_jax.model.sample import sample_of
+from fmab_jax.phrases import percent
 from fmab_jax.reporting.plots import style
-from fmab_jax.reporting.plots.labels import plain
-from fmab_jax.results.result import Fit, data_of
+from fmab_jax.reporting.plots.fonts import plain
+from fmab_jax.results.fitted_data import data_of
+from fmab_jax.results.result import Fit
 from fmab_jax.results.scoring import extremes_of
 
 _RADIUS = math.sqrt(-2 * math.log(0.05))  # a bivariate normal has 95 % within this distance
@@ -96,7 +98,7 @@ def draw_scores(
         style.name_axes(ax, y=f"Score on {names[1]}")
         _scatter(ax, fit, people, mixture)
     if ends := extreme_shares(fit.params):
-        left_out = (f"{style.percent(float(x))} at the {end}" for end, x in ends.items())
+        left_out = (f"{percent(float(x))} at the {end}" for end, x in ends.items())
         ax.set_title(f"Without the {' and the '.join(left_out)}", loc="left", fontsize="small")
     return ax
 

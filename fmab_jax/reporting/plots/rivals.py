@@ -10,11 +10,13 @@ from scipy.ndimage import gaussian_filter1d
 from fmab_jax.model.population import extreme_shares
 from fmab_jax.model.sample import answered, sample_of
 from fmab_jax.model.simulation import Simulation, draw
+from fmab_jax.phrases import percent
 from fmab_jax.reporting.plots import style
-from fmab_jax.reporting.plots.labels import labels_for, plain
+from fmab_jax.reporting.plots.fonts import plain
+from fmab_jax.reporting.plots.short_names import labels_for
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
-from fmab_jax.results.scoring import data_of
 from fmab_jax.selection.verdict import Contender
 
 _ANSWERS, _MOST_PEOPLE = 3_000_000, 200_000  # that are simulated from each model
@@ -82,7 +84,7 @@ def _population(ax: Axes, side: _Side, weights: np.ndarray) -> None:
     for i in range(fit.components):
         own = trait[components == i]
         colour = style.component_style(i)["color"] if fit.components > 1 else style.GREY
-        label = style.percent(style.overall_shares(fit)[i])
+        label = percent(style.overall_shares(fit)[i])
         if points and len(own):
             ax.bar(own.mean(), len(own) / len(inside), 0.12, color=colour, label=label)
         else:
@@ -93,7 +95,7 @@ def _population(ax: Axes, side: _Side, weights: np.ndarray) -> None:
     for end, share in extreme_shares(fit.params).items():
         place = _EDGES[0] - 0.5 if end == "floor" else _EDGES[-1] + 0.5
         bars = ax.bar(place, float(share), 1.0, color=style.INK, alpha=0.7)  # its area is its share
-        ax.bar_label(bars, [f"{end}\n{style.percent(float(share))}"], fontsize="small")
+        ax.bar_label(bars, [f"{end}\n{percent(float(share))}"], fontsize="small")
     if fit.components > 1:
         ax.legend(frameon=False, fontsize="small", handlelength=1, labelspacing=0.2)
     title = labels_for([side.model.name], noun="model").texts[0]

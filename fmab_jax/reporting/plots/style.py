@@ -13,9 +13,12 @@ from matplotlib.legend import Legend
 from fmab_jax.errors import ModelError
 from fmab_jax.model.population import extreme_shares
 from fmab_jax.options import choice
+from fmab_jax.phrases import percent
 from fmab_jax.reporting.answer_scale import AnswerScale
-from fmab_jax.reporting.plots.labels import labels_for, plain
-from fmab_jax.results.result import Fit, structure_of
+from fmab_jax.reporting.plots.fonts import plain
+from fmab_jax.reporting.plots.short_names import labels_for
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
 
 INK, GREY = "#222222", "#999999"
 # Both palettes are colour-blind safe. Components have Okabe and Ito's to themselves; factors,
@@ -71,11 +74,6 @@ def component_labels(fit: Fit) -> list[str]:
 def overall_shares(fit: Fit) -> np.ndarray:
     """The components' shares of all the people, including any at the floor or the ceiling."""
     return fit.shares * (1 - sum(extreme_shares(fit.params).values()))
-
-
-def percent(share: float) -> str:
-    """Such as "40%", with a decimal where rounding would give nobody or everybody."""
-    return f"{share:.{0 if 0.01 <= share <= 0.99 or share == 1 else 1}%}"
 
 
 def factor_labels(fit: Fit, plot: str) -> list[str]:

@@ -12,9 +12,11 @@ from fmab_jax.model.params import Params
 from fmab_jax.model.sample import Sample, answers_to, sample_of
 from fmab_jax.reporting.answer_scale import AnswerScale, answer_scale
 from fmab_jax.reporting.plots import style
-from fmab_jax.results.intervals import spread_of
-from fmab_jax.results.result import Fit, structure_of
-from fmab_jax.results.scoring import data_of, posterior_of
+from fmab_jax.results.fitted_data import data_of
+from fmab_jax.results.intervals import intervals_of
+from fmab_jax.results.record import structure_of
+from fmab_jax.results.result import Fit
+from fmab_jax.results.scoring import posterior_of
 
 _MOST_TICKS = 12
 
@@ -54,7 +56,7 @@ def growth(fit: Fit, uncertainty: Any = None, *, data: Any = None, ax: Axes | No
         return scale.of(np.diagonal(each, 0, 0, 2))
 
     lines = curves(fit.params)
-    limits = () if uncertainty is None else spread_of(fit, uncertainty, curves, scale.limits)[1:]
+    limits = () if uncertainty is None else intervals_of(fit, uncertainty, curves, scale.limits)[1:]
     ax, handles = style.axes_for(ax, 7.2, 4.0), []
     for i in range(fit.components):
         look = style.component_style(i)

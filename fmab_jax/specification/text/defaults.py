@@ -10,11 +10,10 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.data import Coding
-from fmab_jax.data.files.values import as_list
 from fmab_jax.errors import ModelError
 from fmab_jax.model.params import varies_with
 from fmab_jax.model.table.parameter_table import COVARIANCES
-from fmab_jax.options import choice
+from fmab_jax.options import as_list, choice
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.axis_names import component_labels
 from fmab_jax.specification.model_options import (

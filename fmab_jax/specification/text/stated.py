@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
-from fmab_jax.data.files.values import listing
 from fmab_jax.errors import ModelError, warn
+from fmab_jax.phrases import listing
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.expressions import linear_form, names_in, nearest
 from fmab_jax.specification.rows import Row

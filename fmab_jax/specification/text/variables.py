@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from fmab_jax.data import Coding
-from fmab_jax.data.files.values import listing, name_key, token
+from fmab_jax.data.files.values import name_key, token
 from fmab_jax.errors import ModelError
 from fmab_jax.model.params import EXTREMES
+from fmab_jax.phrases import listing
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.axis_names import items_of
 from fmab_jax.specification.expressions import nearest

@@ -211,9 +211,11 @@ def test_types_change_on_a_data():
     credit = read(data, item_types="partial_credit")
     assert (credit.item_types, rows(credit)) == (("partial_credit",) * 5, rows(data))
     assert read(credit, item_types={"a": "binary"}).coding.items[4] == data.coding.items[4]
-    for item_type, message in [("binary", "5 categories"), ("count", "again"), ("x", "one of")]:
+    for item_type, message in [("binary", "5 categories"), ("x", "one of")]:
         with pytest.raises(DataError, match=message):
             read(data, item_types=item_type)
+    with pytest.raises(DataError, match="source again"):
+        read(read(data, item_types="count"), item_types="ordinal")
 
 
 def test_plain_coding():

@@ -9,11 +9,12 @@ import pytest
 from pyarrow import parquet
 
 from fmab_jax.data import read
-from fmab_jax.data.coding.columns import as_frame
+from fmab_jax.data.coding.frames import as_frame
 from fmab_jax.data.files.formats import from_file
+from fmab_jax.data.files.in_memory import from_memory
 from fmab_jax.data.files.layout import FileOptions
-from fmab_jax.data.files.sources import from_memory
-from fmab_jax.data.files.table import Column, Notes
+from fmab_jax.data.files.table import Column
+from fmab_jax.data.notes import Notes
 from tests.data.support import NAMES, frame, no_stray_warnings
 
 pytestmark = no_stray_warnings

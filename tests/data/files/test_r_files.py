@@ -14,7 +14,7 @@ from fmab_jax.data import read
 from fmab_jax.data.files import r_parser
 from fmab_jax.data.files.formats import from_file
 from fmab_jax.data.files.layout import FileOptions
-from fmab_jax.data.files.table import Notes
+from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError, FmabWarning
 from tests.data.support import ANSWERS, NAMES, assert_clean, frame, no_stray_warnings
 

@@ -36,7 +36,7 @@ _QUARTILES = np.array([0.25, 0.5, 0.75])
 _NUMBERS = 2**21  # in one block of work
 
 
-class Local(NamedTuple):
+class NodeModel(NamedTuple):
     """A model for r kinds of people, on each component's own standard normal.
 
     An axis has length 1 where nothing depends on it. A floor or a ceiling is one more component.
@@ -56,7 +56,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FittedTable:
+class Crosstab:
     """A model beside some data. Continuous items and covariates are in standard units."""
 
     data: Data
@@ -91,7 +91,7 @@ class FittedTable:
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """(1 + q, nodes): what `Local.coefficients` multiply. A skewed trait adds its bend."""
+        """(1 + q, nodes): what `NodeModel.coefficients` multiply. A skewed trait adds its bend."""
         nodes = self.rule.nodes if self.model.skewness is None else with_bend(self.rule.nodes)
         return np.vstack([np.ones(len(nodes)), nodes.T])
 
@@ -114,13 +114,13 @@ class FittedTable:
         kind, first = group_rows([*self.covariates[rows].T, *more], len(rows))
         return rows[first], kind
 
-    def masses(self, model: Local) -> np.ndarray:
+    def masses(self, model: NodeModel) -> np.ndarray:
         """P(component and node | kind of person), (r, k, nodes)."""
         shares = np.exp(model.logits - model.logits.max(1, keepdims=True))
         masses = shares[..., None] * np.exp(self.rule.log_weights)
         return masses / masses.sum((1, 2), keepdims=True)
 
-    def arguments(self, model: Local, j: int) -> tuple[np.ndarray, np.ndarray]:
+    def arguments(self, model: NodeModel, j: int) -> tuple[np.ndarray, np.ndarray]:
         """Item j's predictors (·, r, k, nodes), and its ancillary parameters, shaped to fit."""
         batch = self.items[j]
         predictor = model.coefficients[batch.rows[:, 0]] @ self.basis
@@ -134,12 +134,12 @@ class FittedTable:
         below = item.at_most(self.cuts[j][:, None, None, None], predictor, given)
         return np.diff(below, axis=0, prepend=0, append=1)
 
-    def all_chances(self, model: Local) -> list[np.ndarray]:
+    def all_chances(self, model: NodeModel) -> list[np.ndarray]:
         """`chances` of every item."""
         return [self.chances(j, *self.arguments(model, j)) for j in range(len(self.items))]
 
 
-def local(model: Factored, covariates: np.ndarray, components: slice = ALL) -> Local:
+def node_model(model: Factored, covariates: np.ndarray, components: slice = ALL) -> NodeModel:
     """Some `components` of `model`, for people with these `covariates` (r, columns)."""
     placed = placements(model)
     means = np.array(factor_means(model._replace(means=placed[..., 0]), covariates), ndmin=3)
@@ -157,7 +157,9 @@ def local(model: Factored, covariates: np.ndarray, components: slice = ALL) -> L
             np.c_[ancillary, ancillary[:, 0]],
         )
     logits = logits_of(model, covariates)
-    return Local(coefficients[:, :, components], ancillary[:, components], logits[:, components])
+    return NodeModel(
+        coefficients[:, :, components], ancillary[:, components], logits[:, components]
+    )
 
 
 def logits_of(model: Factored, covariates: np.ndarray) -> np.ndarray:
@@ -171,7 +173,7 @@ def logits_of(model: Factored, covariates: np.ndarray) -> np.ndarray:
     return logits
 
 
-def cells_of(fit: Record, data: Data) -> FittedTable:
+def crosstab_of(fit: Record, data: Data) -> Crosstab:
     """`fit` beside `data`, which must have its coding."""
     items, units = fit.params.items, units_of(structure_of(fit), sample_of(data))
     values, covariates = data.patterns, np.zeros((len(data.patterns), 0))
@@ -197,7 +199,7 @@ def cells_of(fit: Record, data: Data) -> FittedTable:
     if any(items[j].closed_form for gate in skips for j in gate.skipped):
         analysis = "A check of continuous items that a skip pattern hides"
         refuse(structure_of(fit), analysis, "residual_covariances")
-    return FittedTable(
+    return Crosstab(
         data=data,
         params=params,
         model=factored(params),
@@ -215,7 +217,7 @@ def cells_of(fit: Record, data: Data) -> FittedTable:
     )
 
 
-def own_parameters(structure: ParameterTable, *, loadings: bool) -> list[int]:
+def unshared_parameters(structure: ParameterTable, *, loadings: bool) -> list[int]:
     """How many parameters each item shares with no other item, with or without its `loadings`."""
     slots, found = structure.coordinates.slots, []
     for batch in batches(structure.items, tuple(range(len(structure.items)))):

@@ -92,7 +92,7 @@ def from_pandas(frame: pd.DataFrame, *, keep_index: bool = True) -> Table:
 def _from_mapping(source: Mapping[Any, Any]) -> Table:
     """A dict of columns, or of single answers (one row)."""
     if source and all(is_pandas(v, "Series") or isinstance(v, Mapping) for v in source.values()):
-        return from_pandas(one_per_row(source))
+        return from_pandas(lined_up(source))
     cells = [value if _is_row(value) else [value] for value in source.values()]
     lengths = sorted({len(column) for column in cells})
     if len(lengths) > 1:
@@ -103,7 +103,7 @@ def _from_mapping(source: Mapping[Any, Any]) -> Table:
     return Table([Column.of(*pair) for pair in zip(names, cells, strict=True)], n_rows)
 
 
-def one_per_row(source: Any) -> pd.DataFrame:
+def lined_up(source: Any) -> pd.DataFrame:
     """Labelled rows or columns, lined up by their labels."""
     import pandas as pd
 
@@ -121,7 +121,7 @@ def _is_row(value: Any) -> bool:
 def _from_rows(rows: Sequence[Any], all_items: bool) -> Table:
     check_size(len(rows), 0)
     if rows and all(is_pandas(row, "Series") for row in rows):
-        return from_pandas(one_per_row(list(rows)))
+        return from_pandas(lined_up(list(rows)))
     if rows and all(hasattr(row, "_asdict") for row in rows):
         rows = [row._asdict() for row in rows]
     if rows and all(isinstance(row, Mapping) for row in rows):

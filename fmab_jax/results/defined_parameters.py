@@ -8,7 +8,7 @@ import numpy as np
 
 from fmab_jax.model.items import parameters
 from fmab_jax.model.params import ON_BOUND, Params
-from fmab_jax.results.intervals import PROBABILITY, Spread, spread_of, variation_of
+from fmab_jax.results.intervals import PROBABILITY, Intervals, intervals_of, variation_of
 from fmab_jax.results.record import Record
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.expressions import evaluate, names_in
@@ -43,7 +43,7 @@ def defined_estimates(fit: Record, uncertainty: Any = None) -> list[dict[str, An
 
     columns: dict[str, Any] = {"name": names, "estimate": values(fit.params)}
     if uncertainty is not None:
-        columns |= spread_of(fit, uncertainty, values)._asdict()
+        columns |= intervals_of(fit, uncertainty, values)._asdict()
     records = (dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True))
     return [{"parameter": DEFINED, **record} for record in records]
 
@@ -58,10 +58,10 @@ def parameter_table(fit: Record, uncertainty: Any) -> "pd.DataFrame":
         return [row.value for row in _with_defined_values(fit._rows(params))]
 
     bounds = tuple(np.transpose([_bounds(row) for row in rows]))
-    spread = spread_of(fit, uncertainty, values, bounds)  # type: ignore[arg-type]
+    intervals = intervals_of(fit, uncertainty, values, bounds)  # type: ignore[arg-type]
     if (variation := variation_of(fit, uncertainty)) and variation.undefined():
-        spread = Spread(*np.where([_rests_on_bound(row) for row in rows], np.nan, spread))
-    return frame_of(rows).assign(**spread._asdict())
+        intervals = Intervals(*np.where([_rests_on_bound(row) for row in rows], np.nan, intervals))
+    return frame_of(rows).assign(**intervals._asdict())
 
 
 def _with_defined_values(rows: Sequence[Row]) -> list[Row]:

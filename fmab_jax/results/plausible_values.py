@@ -10,8 +10,9 @@ from fmab_jax.model.sample import Sample, sample_of
 from fmab_jax.model.table.parts import refuse
 from fmab_jax.options import whole_number
 from fmab_jax.results.conditional_posterior import ConditionalPosterior, in_chunks
+from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import Record, structure_of
-from fmab_jax.results.scoring import data_of, labelled, posterior_of
+from fmab_jax.results.scoring import labelled, posterior_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fmab_jax.data.files.values import listing
-from fmab_jax.diagnostics.design_effects import design_effect, head_counts
-from fmab_jax.diagnostics.margins.contingency import ALL, FittedTable
+from fmab_jax.data.survey.design_effect import design_effect, head_counts
+from fmab_jax.diagnostics.margins.crosstab import ALL, Crosstab
 from fmab_jax.diagnostics.margins.m2 import MAX_MARGINS
 from fmab_jax.diagnostics.margins.m2_or_c2 import MAX_BESIDE, SPARSE_SHARE, MarginTests
 from fmab_jax.diagnostics.normal_information import MAX_MOMENTS, moment_vector
 from fmab_jax.diagnostics.pattern_tests import PatternTests
 from fmab_jax.diagnostics.saturated import NormalTest
 from fmab_jax.model.table.parts import part_among
+from fmab_jax.phrases import listing
 from fmab_jax.results.record import Record, structure_of
 
 
@@ -22,7 +22,7 @@ class Findings(NamedTuple):
     """A model has either the test of a `normal` model or those of the `margins`."""
 
     fit: Record
-    cells: FittedTable
+    crosstab: Crosstab
     fitted: bool  # whether to these data
     estimated: int  # the parameters of the answers, which those of known groups' shares are not
     patterns: PatternTests
@@ -34,7 +34,7 @@ class Findings(NamedTuple):
 
 def notes(found: Findings) -> Iterator[str]:
     """How the data were treated, and why a statistic is absent."""
-    fit, cells, margins, data = found.fit, found.cells, found.margins, found.cells.data
+    fit, crosstab, margins, data = found.fit, found.crosstab, found.margins, found.crosstab.data
     name, has_patterns = _name(found), not math.isnan(found.patterns.pearson.statistic)
     if margins is None:
         yield (
@@ -47,13 +47,15 @@ def notes(found: Findings) -> Iterator[str]:
             f"The robust χ² is the likelihood ratio divided by {found.scaling:.3f}, which allows "
             f"for answers that are not normal{survey}."
         )
-    if numbers := [fit.item_names[j] for j, b in enumerate(cells.items) if not b.item.categories]:
+    if numbers := [
+        fit.item_names[j] for j, b in enumerate(crosstab.items) if not b.item.categories
+    ]:
         yield f"The answers to {listing(numbers)} are cut at their quartiles for X²" + (
             " and the residuals."
             if margins is None
             else f", the residuals and {name}. GF and the likelihood ratio need categories."
         )
-    if (cells.patterns[data.counts > 0] < 0).any():
+    if (crosstab.patterns[data.counts > 0] < 0).any():
         users = "the residuals use" if margins is None else f"the residuals and {name} use"
         tables = "; GF and the likelihood ratio add one table for each set of answered items"
         yield (
@@ -63,7 +65,7 @@ def notes(found: Findings) -> Iterator[str]:
         )
     if data.groups is not None:
         blank = head_counts(data)[data.groups < 0].sum()
-        apart = any(part.components == ALL for part in cells.parts)
+        apart = any(part.components == ALL for part in crosstab.parts)
         how = "are a group of their own in" if apart else "are too few for"
         yield (
             "Known groups: the checks are made within each group. A pair's X² is the sum over the "
@@ -71,7 +73,7 @@ def notes(found: Findings) -> Iterator[str]:
             + f" The {blank:,.0f} people without a label {how} the two-way tables."
             * bool(blank)
         )
-    if cells.covariates.size:
+    if crosstab.covariates.size:
         yield (
             "Covariates: what is expected of each person depends on their covariates. "
             f"{name} also tests how each item goes with each covariate."
@@ -102,7 +104,7 @@ def notes(found: Findings) -> Iterator[str]:
 
 def warnings_about(found: Findings) -> Iterator[str]:
     """The warnings."""
-    fit, cells, name = found.fit, found.cells, _name(found)
+    fit, crosstab, name = found.fit, found.crosstab, _name(found)
     if not found.fitted:
         exact = "GF and the likelihood ratio" if found.normal is None else "The χ², RMSEA and CFI"
         yield (
@@ -118,20 +120,20 @@ def warnings_about(found: Findings) -> Iterator[str]:
             f"Nobody is assigned to component {labels}, so its row of mean probabilities is zero."
             + " Consider fewer components." * (fit.known_groups is None)
         )
-    if cells.gates:
-        gates = listing(dict.fromkeys(fit.item_names[gate.item] for gate in cells.gates))
+    if crosstab.gates:
+        gates = listing(dict.fromkeys(fit.item_names[gate.item] for gate in crosstab.gates))
+        skipped = listing(np.array(fit.item_names)[crosstab.skipped].tolist())
         yield (
-            f"Skip pattern: the answers to {gates} decide who is asked "
-            f"{listing(np.array(fit.item_names)[cells.skipped].tolist())}. Their margins among all "
-            f"people cannot be observed, so {name} leaves them out, and GF and the likelihood "
-            "ratio are not given. Their residuals are among the people who were asked."
+            f"Skip pattern: the answers to {gates} decide who is asked {skipped}. Their margins "
+            f"among all people cannot be observed, so {name} leaves them out, and GF and the "
+            "likelihood ratio are not given. Their residuals are among the people who were asked."
         )
     if not math.isnan(found.patterns.pearson.statistic):
         yield from _table_warnings(found)
     if found.margins is not None:
         yield from _margin_warnings(found, found.margins)
     if found.normal is not None:
-        yield from _normal_warnings(cells, found.normal, found.scaling)
+        yield from _normal_warnings(crosstab, found.normal, found.scaling)
 
 
 def _name(found: Findings) -> str:
@@ -155,7 +157,7 @@ def _margin_notes(found: Findings, margins: MarginTests) -> Iterator[str]:
             f"The one- and two-way margins see only {test.rank} of the {found.estimated} "
             f"parameters, and {name}'s degrees of freedom count those."
         )
-    if found.cells.nominal.any():
+    if found.crosstab.nominal.any():
         yield "SRMSR leaves out nominal items, which have no correlations."
 
 
@@ -210,7 +212,7 @@ def _margin_warnings(found: Findings, margins: MarginTests) -> Iterator[str]:
         )
 
 
-def _normal_warnings(cells: FittedTable, normal: NormalTest, scaling: float) -> Iterator[str]:
+def _normal_warnings(crosstab: Crosstab, normal: NormalTest, scaling: float) -> Iterator[str]:
     if math.isnan(normal.test.statistic):
         yield (
             "The χ², RMSEA and CFI do not exist here: free covariances have no best value, because "
@@ -222,12 +224,12 @@ def _normal_warnings(cells: FittedTable, normal: NormalTest, scaling: float) -> 
             "up the means and covariances. Only a smaller model can be tested."
         )
     else:
-        if cells.data.is_survey:
+        if crosstab.data.is_survey:
             advice = " Go by the robust χ²." if scaling > 0 else ""
             yield (
                 "The χ², RMSEA and CFI do not allow for clusters, strata or weights that go with "
                 "the answers. The χ² and X² are only divided by Kish's design effect "
-                f"({design_effect(cells.data):.2f}).{advice}"
+                f"({design_effect(crosstab.data):.2f}).{advice}"
             )
         if len(moment_vector(normal.saturated)) > MAX_MOMENTS:
             yield (

@@ -6,24 +6,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fmab_jax.data.coding.columns import labels, likely_missing_codes, measurements
+from fmab_jax.data.coding.group_labels import labels
 from fmab_jax.data.coding.item_coding import BackgroundCoding
+from fmab_jax.data.coding.missing_codes import likely_missing_codes
+from fmab_jax.data.coding.numeric_cells import measurements
 from fmab_jax.data.coding.ratings import MAX_CATEGORIES
 from fmab_jax.data.dataset import Data, background_column
-from fmab_jax.data.files.sources import from_pandas
+from fmab_jax.data.files.in_memory import from_pandas
 from fmab_jax.data.files.table import Column
-from fmab_jax.data.files.values import (
-    clean_text,
-    counted,
-    in_order,
-    is_number,
-    listing,
-    option,
-    shown,
-    token,
-)
-from fmab_jax.data.survey.weights import one_per_row
+from fmab_jax.data.files.values import clean_text, in_order, is_number, shown, token
+from fmab_jax.data.survey.weights import in_row_order
 from fmab_jax.errors import DataError
+from fmab_jax.phrases import listing, option, plural
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -138,7 +132,7 @@ def _frame(source: Any, data: Data, what: str) -> "pd.DataFrame":
         frame = pd.DataFrame(source)
     except (TypeError, ValueError) as error:
         raise DataError(f"The {what} must be column names, a frame or an array: {error}") from error
-    return one_per_row(frame, data.index) if labelled and data.index is not None else frame
+    return in_row_order(frame, data.index) if labelled and data.index is not None else frame
 
 
 def variable_of(column: Column) -> Variable:
@@ -223,7 +217,7 @@ def variable_warnings(variable: Variable, data: Data, rows: np.ndarray) -> list[
             matches = [float(code)]
         if n_rows := int(np.isin(values, matches).sum()):
             found.append(
-                f"{variable.name!r} holds {shown(code)} in {counted(n_rows, 'row')}, which "
+                f"{variable.name!r} holds {shown(code)} in {plural(n_rows, 'row')}, which "
                 f"{reason} but was used here as a value. If it is missing, read the data with "
                 f"{option('missing', {variable.name: code})}."
             )

@@ -13,7 +13,7 @@ _NUMBERING = re.compile(r"^\s*[(\[]?-?\d+\s*[.):=\]-]\s*(?=[^\d\s])")  # the "1.
 FEW_CODES = 12
 
 
-def describe(
+def apply_labels(
     column: Column,
     labels: Mapping[Any, Any],
     missing: Sequence[tuple[Any, Any]] = (),

@@ -1,36 +1,17 @@
-"""What survey weights, clusters and strata do to tests."""
+"""The mean and variance of M2 under survey weights, clusters and strata."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fmab_jax.data import Data
-from fmab_jax.diagnostics.margins.contingency import FittedTable, blocks
+from fmab_jax.data.survey.design_effect import squared_weights
+from fmab_jax.diagnostics.margins.crosstab import Crosstab, blocks
 from fmab_jax.diagnostics.margins.moments import Margins, Moments
 from fmab_jax.estimation.sandwich import design_variance
 
 
-def head_counts(data: Data) -> np.ndarray:
-    """How many people gave each pattern: a survey weight does not make a respondent several."""
-    if data.weight_type != "survey":
-        return data.counts
-    return np.bincount(data.row_pattern, data.row_weights > 0, len(data.counts))
-
-
-def squared_weights(data: Data) -> np.ndarray:
-    """Each pattern's sum of squared weights over people: a count stands for people of weight 1."""
-    if data.weight_type != "survey":
-        return data.counts
-    return np.bincount(data.row_pattern, data.row_weights**2, len(data.counts))
-
-
-def design_effect(data: Data) -> float:
-    """Kish's: how much unequal weights inflate a variance, if they are unrelated to the answers."""
-    return float(squared_weights(data).sum() / data.n)
-
-
 def null_moments(
-    cells: FittedTable,
+    crosstab: Crosstab,
     parts: Sequence[Margins],
     unexplained: Callable[[np.ndarray], np.ndarray],
     df: int,
@@ -42,10 +23,10 @@ def null_moments(
     person's product with themselves is left out; with one, the bias is that of a Wishart matrix,
     and the error of the estimated mean is added.
     """
-    data, size = cells.data, sum(len(margins.gaps) for margins in parts)
+    data, size = crosstab.data, sum(len(margins.gaps) for margins in parts)
 
     def shares(patterns: np.ndarray) -> np.ndarray:
-        return np.vstack([_shares(cells, margins, patterns) for margins in parts])
+        return np.vstack([_shares(crosstab, margins, patterns) for margins in parts])
 
     if (design := data.design) is not None:
         raw = design_variance(design, data.row_weights, lambda r: shares(data.row_pattern[r]).T)
@@ -64,21 +45,21 @@ def null_moments(
     return float(products.trace()), 2 * float(np.vdot(products, products) - own)
 
 
-def _shares(cells: FittedTable, margins: Margins, patterns: np.ndarray) -> np.ndarray:
+def _shares(crosstab: Crosstab, margins: Margins, patterns: np.ndarray) -> np.ndarray:
     """(margins, patterns): what a person of weight 1 adds to the gaps, beyond their mean."""
     shares = np.zeros((len(margins.gaps), len(patterns)))
     inside = np.flatnonzero(np.isin(patterns, margins.part.rows))
     width = len(margins.owners)
-    nodes = len(cells.model.means) * len(cells.rule.nodes) * bool(cells.covariates.size)
+    nodes = len(crosstab.model.means) * len(crosstab.rule.nodes) * bool(crosstab.covariates.size)
     for block in blocks(len(inside), max(len(shares), width * nodes, width**2 * bool(nodes))):
         rows = patterns[inside[block]]
-        examples, kind = cells.kinds(rows)
-        means = Moments(cells, margins, cells.model, cells.covariates[examples]).means
+        examples, kind = crosstab.kinds(rows)
+        means = Moments(crosstab, margins, crosstab.model, crosstab.covariates[examples]).means
         gaps = (
-            margins.products(margins.features @ cells.columns(rows))
+            margins.products(margins.features @ crosstab.columns(rows))
             - (means + margins.gaps)[kind].T
         )
         shares[:, inside[block]] = (
-            gaps * margins.asked(cells.patterns[rows] >= 0) / margins.totals[:, None]
+            gaps * margins.asked(crosstab.patterns[rows] >= 0) / margins.totals[:, None]
         )
     return shares

@@ -31,7 +31,7 @@ RESULTS = (
     "bayes.predictive.PredictiveCheck",
     "selection.bootstrap_lrt.RatioTest",
     "interpretation.reliability.Reliability",
-    "reporting.html_report.ReportFiles",
+    "reporting.report_files.ReportFiles",
     "selection.selection_table.Selection",
     "model.simulation.Simulation",
     "results.record.Starts",

@@ -33,7 +33,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/hooks.py:FieldComments]
+            extensions: [docs/hooks.py:FieldComments, docs/hooks.py:DefaultValues]
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true
@@ -74,7 +74,6 @@ nav:
   - Reference:
       - api.md
       - command-line.md
-      - file-formats.md
       - reading-rules.md
       - model.md
       - algorithm.md

@@ -1,5 +1,6 @@
 """What MkDocs needs to build a site from pages that also read well in the repository."""
 
+import inspect
 import json
 import re
 from collections.abc import Iterator
@@ -13,6 +14,12 @@ import fmab_jax
 
 ROOT = Path(__file__).parents[1]
 BESIDE_THE_PAGES = ("LICENSE", "NOTICE", "models/*.*", "notebooks/*.ipynb")
+DESCRIBED = [name for name in fmab_jax.__all__ if name != "plots"]
+NAME = re.compile(
+    r"""(?sx) ```.*?``` | <div\ class="output">.*?</div>  # code and its output
+    | \[`(?P<listed>\w+)`\]\(api\.md\) | \[[^][]*\]\(  # links
+    | `(?:fmab\.)?(?P<name>\w+)` | `[^`]*`"""
+)
 # What public functions return. Their fields are public, though their own names are not.
 RESULTS = (
     "uncertainty.resampling.Bootstrap",
@@ -53,10 +60,23 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """On the site docs/ is the root, and the list of names goes on with their docstrings."""
+    markdown = _with_linked_names(markdown)
     if page.file.src_uri.startswith("notebooks/"):
         return markdown.replace("](../docs/", "](../")
     markdown = re.sub(r"\]\((docs|\.\.)/", "](", markdown).replace(".ipynb)", ".md)")
     return markdown + _reference() if page.file.src_uri == "api.md" else markdown
+
+
+def _with_linked_names(markdown: str) -> str:
+    """Link each public name in the text to its description, but leave code and other links."""
+
+    def linked(match: re.Match[str]) -> str:
+        name = match["name"] or match["listed"]
+        if name not in DESCRIBED or match[0] == "`log_likelihood`":  # which is mostly a field
+            return match[0]
+        return f"[{match[0].removesuffix('(api.md)').strip('[]')}][fmab_jax.{name}]"
+
+    return NAME.sub(linked, markdown)
 
 
 def _notebook_blocks(path: Path) -> Iterator[str]:
@@ -77,11 +97,10 @@ def _notebook_blocks(path: Path) -> Iterator[str]:
 
 
 def _reference() -> str:
-    names = [name for name in fmab_jax.__all__ if name != "plots"]
     sections = {
-        "Functions": [name for name in names if name.islower()],
+        "Functions": [name for name in DESCRIBED if name.islower()],
         "Plots": [f"reporting.plots.{name}" for name in fmab_jax.plots.__all__],
-        "Classes": [name for name in names if not name.islower()],
+        "Classes": [name for name in DESCRIBED if not name.islower()],
         "Results": RESULTS,
     }
     return "".join(
@@ -97,3 +116,14 @@ class FieldComments(griffe.Extension):
         comment = re.search(r"  # (?!noqa|type:)(.+)", agent.code.splitlines()[attr.endlineno - 1])
         if comment and attr.docstring is None:
             attr.docstring = griffe.Docstring(comment[1], parent=attr)
+
+
+class DefaultValues(griffe.Extension):
+    """Show the value of a public function's default, where the source has a constant's name."""
+
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        public = getattr(fmab_jax, func.name) if func.name in DESCRIBED else None
+        if public and func.path == f"{public.__module__}.{func.name}":
+            for name, parameter in inspect.signature(public).parameters.items():
+                if isinstance(parameter.default, int | tuple | range):
+                    func.parameters[name].default = repr(parameter.default)

@@ -1,5 +1,6 @@
 """The manual says what the product does: its examples run, and its links and names exist."""
 
+import inspect
 import os
 import re
 import shlex
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import pytest
 
 import fmab_jax as fmab
@@ -86,7 +88,16 @@ def test_the_reference_covers_every_public_name():
     assert all(getattr(fmab, name).__doc__ for name in fmab.__all__)
 
 
-def test_the_reference_covers_every_flag():
-    reference = text_of(ROOT / "docs" / "command-line.md")
-    flags = {option.opts[-1] for command in cli.commands.values() for option in command.params}
-    assert [flag for flag in flags if flag.startswith("--") and flag not in reference] == []
+def test_each_flag_has_help_or_the_name_of_an_option_in_python():
+    functions = (fmab.read, fmab.fit, fmab.select, fmab.report)
+    options = {name for function in functions for name in inspect.signature(function).parameters}
+    flags = [flag for command in cli.commands.values() for flag in command.params]
+    unexplained = {flag.name for flag in flags if isinstance(flag, click.Option) and not flag.help}
+    assert unexplained - options == set()
+
+
+def test_the_pages_have_the_words_that_readers_search_for():
+    text = " ".join(" ".join(map(text_of, PAGES)).split())
+    words = ["LCA", "LPA", "FMM", "GMM", "3PL", "DIF", "MIMIC"]
+    words += ["local dependence", "sum score", "omega"]
+    assert [word for word in words if not re.search(rf"(?i)\b{word}\b", text)] == []

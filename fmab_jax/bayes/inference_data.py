@@ -1,10 +1,13 @@
-"""The ArviZ object: building it on either version of ArviZ, and reading it back.
+"""The ArviZ object: building it on either version of ArviZ, saving it, and reading it back.
 
 All that later functions need is in its groups, so they work on a result read from netCDF too.
 """
 
 import json
+import tempfile
 from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +15,10 @@ import numpy as np
 from fmab_jax import __version__
 from fmab_jax.bayes.arviz_import import import_arviz
 from fmab_jax.bayes.nuts import Statistics
-from fmab_jax.data import Coding, Data
+from fmab_jax.data import Coding, Data, write_atomic
 from fmab_jax.data.coding.response_patterns import total_weights
 from fmab_jax.data.survey.design import Design
-from fmab_jax.errors import ModelError
+from fmab_jax.errors import FmabError, ModelError
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.model.items import TYPES
 from fmab_jax.model.params import AXES, MAY_VARY, Params
@@ -250,3 +253,16 @@ def table_of(result: Any) -> Data:
         covariates=arrays.get("covariates"),
         groups=arrays.get("groups"),
     )
+
+
+def write_netcdf(result: Any, path: str | PathLike[str]) -> None:
+    """Write `result` atomically, as a file that `az.from_netcdf` reads."""
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / "result.nc"
+        try:
+            result.to_netcdf(str(draft), engine="h5netcdf")
+        except ImportError as error:
+            raise FmabError("Writing netCDF needs h5netcdf and h5py. Install both.") from error
+        except OSError as error:
+            raise FmabError(f"Cannot write a draft of {path} in {folder}: {error}.") from error
+        write_atomic(path, draft.read_bytes())

@@ -22,8 +22,8 @@ import numpyro
 from numpyro.distributions import ImproperUniform, constraints
 from scipy.linalg import null_space
 
-from fmab_jax.bayes.constraints import as_written, joined, roles_of
 from fmab_jax.bayes.population_shape import put_shape, shape_log_density, with_shape
+from fmab_jax.bayes.prior_roles import as_written, joined, roles_of
 from fmab_jax.bayes.sampling_prior import (
     Hyperparameters,
     correlation_log_density,

@@ -8,7 +8,7 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.bayes import inference_data
-from fmab_jax.bayes.summaries import Summaries
+from fmab_jax.bayes.predictive_statistics import PredictiveStatistics
 from fmab_jax.data import Data
 from fmab_jax.display import Displayed, Section, number
 from fmab_jax.errors import ModelError, warn
@@ -87,7 +87,7 @@ def predictive_check(
     models = inference_data.models_of(source, whole_number("draws", draws))
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     table = inference_data.table_of(result)
-    summaries = Summaries(table)
+    summaries = PredictiveStatistics(table)
     labels = summaries.labels
     if table.n > limits.MAX_ROWS or len(models) * len(labels) > _MAX_VALUES:
         raise ModelError(

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from fmab_jax.bayes.constraints import as_written, constrained_blocks, joined, roles_of, split
 from fmab_jax.bayes.numpyro_model import origins, standardized_model
 from fmab_jax.bayes.population_shape import draw_shape, with_shape
+from fmab_jax.bayes.prior_roles import as_written, constrained_blocks, joined, roles_of, split
 from fmab_jax.bayes.sampling_prior import (
     Hyperparameters,
     SamplingPrior,

@@ -11,9 +11,10 @@ import numpy as np
 from fmab_jax.bayes import convergence, inference_data, node_choice, pointwise
 from fmab_jax.bayes.arviz_import import import_arviz
 from fmab_jax.bayes.chains import Request, run_chains
-from fmab_jax.bayes.constraints import as_written, check_ties, make_exact, roles_of
 from fmab_jax.bayes.prior_draws import draw_models
+from fmab_jax.bayes.prior_roles import as_written, roles_of
 from fmab_jax.bayes.sampling_prior import DEFAULT_SAMPLING_PRIOR, SamplingPrior, penalty_like
+from fmab_jax.bayes.ties import check_ties, make_exact
 from fmab_jax.data import Data
 from fmab_jax.errors import ModelError, warn
 from fmab_jax.estimation.plan import Plan

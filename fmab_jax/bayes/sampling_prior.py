@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fmab_jax.bayes.constraints import roles_of
+from fmab_jax.bayes.prior_roles import roles_of
 from fmab_jax.errors import ModelError
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import Factored, continuous_batch, residual_matrices

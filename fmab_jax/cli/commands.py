@@ -152,7 +152,8 @@ def _tested(best: Any, options: dict[str, Any]) -> dict[str, Any]:
 @shared.reading
 def sample(file: str, output: str | None, **options: Any) -> None:
     """Sample the posterior of one model for FILE, and print its summary."""
-    from fmab_jax.bayes.printing import summary_text, write_netcdf
+    from fmab_jax.bayes.inference_data import write_netcdf
+    from fmab_jax.bayes.posterior_summary import summary_text
 
     keep_apart(file, options["model"], output)
     data = _read(file, options)

@@ -25,7 +25,7 @@ from fmab_jax.results.from_params import fields_from_params
 from fmab_jax.results.plausible_values import plausible_values
 from fmab_jax.results.record import Record, structure_of
 from fmab_jax.results.scoring import by_row, extremes_of, is_labelled, labelled, posterior_of
-from fmab_jax.specification.text.printing import text_of
+from fmab_jax.specification.text.to_text import text_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,7 +20,7 @@ from fmab_jax.specification.model_options import direct_effects, options_of, str
 from fmab_jax.specification.roles import covariates_in, factors_in, items_in
 from fmab_jax.specification.row_names import Words, words_of
 from fmab_jax.specification.rows import Row
-from fmab_jax.specification.text.defaults import WRITTEN, TextModel
+from fmab_jax.specification.text.lavaan_defaults import WRITTEN, TextModel
 from fmab_jax.specification.text.syntax import SETTING_MARK, ModelText, parsed
 from fmab_jax.specification.text.tokens import mistake
 

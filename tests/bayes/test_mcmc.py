@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import fmab_jax as fmab
-from fmab_jax.bayes import convergence, inference_data, node_choice, pointwise, printing
+from fmab_jax.bayes import convergence, inference_data, node_choice, pointwise, posterior_summary
 from fmab_jax.bayes.node_choice import Verdict
 from fmab_jax.bayes.numpyro_model import chart_at, coordinates_of
 from fmab_jax.bayes.nuts import Chains
@@ -236,21 +236,21 @@ def test_a_result_of_the_first_version_gives_what_it_gave_then():
     np.testing.assert_allclose(memberships.loc["p0":"p2", 0], [0.504173, 0.603677, 0.81194], 1e-5)
     means = fmab.predictive_check(old).table["mean"]
     np.testing.assert_allclose(means.iloc[[0, 12, 30]], [0.275, 0.0925, 1.942979], 1e-5)
-    assert "10 items, 1 factor, 2 components" in printing.summary_text(old)
+    assert "10 items, 1 factor, 2 components" in posterior_summary.summary_text(old)
 
 
 def test_a_saved_result_serves_as_the_original(result, tmp_path):
     pytest.importorskip("h5netcdf")
-    printing.write_netcdf(result, tmp_path / "draws.nc")
+    inference_data.write_netcdf(result, tmp_path / "draws.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["draws.nc"]
     loaded = az.from_netcdf(str(tmp_path / "draws.nc"))
-    text = printing.summary_text(loaded)
-    assert text == printing.summary_text(result)
+    text = posterior_summary.summary_text(loaded)
+    assert text == posterior_summary.summary_text(result)
     assert f"{result.posterior['loadings'].values[:, :, 4].mean():.3f}" in text
     before, after = (fmab.posterior_memberships(x, draws=3) for x in (result, loaded))
     pd.testing.assert_frame_equal(before, after)
     with pytest.raises(fmab.FmabError, match="Cannot write"):
-        printing.write_netcdf(result, tmp_path / "absent" / "draws.nc")
+        inference_data.write_netcdf(result, tmp_path / "absent" / "draws.nc")
 
 
 @pytest.mark.parametrize(

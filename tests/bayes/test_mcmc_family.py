@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import fmab_jax as fmab
-from fmab_jax.bayes import convergence, inference_data, node_choice, printing
+from fmab_jax.bayes import convergence, inference_data, node_choice, posterior_summary
 from fmab_jax.estimation.planning import make_plan, table_for
 from fmab_jax.model.sample import sample_of
 from fmab_jax.model.units import Units
@@ -58,9 +58,9 @@ def test_coordinates_carry_the_users_names():
     assert classes["thresholds"].dims[2:] == ("component", "item", "threshold")
     assert tuple(classes["threshold"].values) == fit.coding.items[1].labels[1:]
     assert list(groups["factor"].values) == ["mood", "sleep"]
-    text = printing.summary_text(sampled("groups"))
+    text = posterior_summary.summary_text(sampled("groups"))
     assert "means[south, sleep]" in text and "known groups of region" in text
-    assert "nan" not in printing.summary_text(sampled("classes")).lower()
+    assert "nan" not in posterior_summary.summary_text(sampled("classes")).lower()
     assert "residual_variances[north, q1]" in az.summary(sampled("groups"), kind="stats").index
 
 
@@ -69,12 +69,12 @@ def test_arviz_summarises_thresholds_and_each_keeps_its_category(tmp_path):
     answers = 1 + np.digitize(rng.normal(size=(200, 1)) + rng.normal(size=(200, 3)), [-1, 0, 1])
     answers[:, 2] = np.maximum(answers[:, 2], 2)
     result = quiet_sample(answers, chains=2, draws=20, warmup=20)
-    printing.write_netcdf(result, tmp_path / "result.nc")
+    inference_data.write_netcdf(result, tmp_path / "result.nc")
     saved = az.from_netcdf(tmp_path / "result.nc")
     for own in (result, saved):
         assert len(az.summary(own, var_names=["loadings", "thresholds"])) == 3 + 3 * 3
-    text = printing.summary_text(result)
-    assert printing.summary_text(saved) == text
+    text = posterior_summary.summary_text(result)
+    assert posterior_summary.summary_text(saved) == text
     assert "thresholds[item3, 4]" in text and "thresholds[item3, 2]" not in text
 
     # Earlier releases kept the categories in a coordinate.
@@ -85,7 +85,7 @@ def test_arviz_summarises_thresholds_and_each_keeps_its_category(tmp_path):
     posterior = inference_data.group_of(result, "posterior")
     earlier["posterior"] = posterior.assign_coords(category=(("item", "threshold"), above))
     earlier["posterior"].attrs = {k: v for k, v in posterior.attrs.items() if k != "categories"}
-    assert printing.summary_text(inference_data.as_arviz(earlier)) == text
+    assert posterior_summary.summary_text(inference_data.as_arviz(earlier)) == text
 
 
 def test_people_s_likelihoods_and_memberships_are_those_of_brute_force():
@@ -170,11 +170,11 @@ def test_the_check_sees_a_missing_effect_or_difference(name, field, label):
 @pytest.mark.parametrize("name", SAMPLED)
 def test_a_saved_result_keeps_covariates_and_groups(name, tmp_path):
     pytest.importorskip("h5netcdf")
-    printing.write_netcdf(sampled(name), tmp_path / "draws.nc")
+    inference_data.write_netcdf(sampled(name), tmp_path / "draws.nc")
     both = sampled(name), az.from_netcdf(str(tmp_path / "draws.nc"))
     np.testing.assert_array_equal(*(fmab.posterior_memberships(x, draws=3) for x in both))
     pd.testing.assert_frame_equal(*(fmab.predictive_check(x, draws=3).table for x in both))
-    assert printing.summary_text(both[0]) == printing.summary_text(both[1])
+    assert posterior_summary.summary_text(both[0]) == posterior_summary.summary_text(both[1])
 
 
 def test_a_design_is_saved_and_is_warned_of_by_name(tmp_path):
@@ -184,7 +184,7 @@ def test_a_design_is_saved_and_is_warned_of_by_name(tmp_path):
         result = fmab.sample(data, **family.options("groups"), chains=2, draws=10, warmup=10)
     said = " ".join(str(warning.message) for warning in caught)
     assert "clusters or strata (40 clusters in 10 strata)" in said and "Kish" in said
-    printing.write_netcdf(result, tmp_path / "draws.nc")
+    inference_data.write_netcdf(result, tmp_path / "draws.nc")
     with pytest.warns(fmab.FmabWarning, match="40 clusters in 10 strata"):
         fmab.predictive_check(az.from_netcdf(str(tmp_path / "draws.nc")), draws=2)
 

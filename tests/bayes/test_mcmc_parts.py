@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import fmab_jax as fmab
 from fmab_jax import FactorMixtureDistribution
-from fmab_jax.bayes import printing
+from fmab_jax.bayes import posterior_summary
 from tests.bayes.comparison import against_errors
 from tests.bayes.test_mcmc_family import quiet_sample
 from tests.bayes.test_mcmc_tables import INTERCEPTS, SHORT, rows
@@ -64,7 +64,7 @@ def test_the_posterior_of_skewness_and_a_floor_is_that_of_a_grid():
     first = chances(drawn["skewness"].values[0, 0, 0], drawn["floor"].values[0, 0])
     pointwise = result.log_likelihood["answers"].values[0, 0]
     np.testing.assert_allclose(pointwise, np.repeat(np.log(first), counts), atol=1e-3)
-    assert all(word in printing.summary_text(result) for word in ("skewness[F]", "floor "))
+    assert all(word in posterior_summary.summary_text(result) for word in ("skewness[F]", "floor "))
     assert fmab.predictive_check(result, draws=60).table["p_value"].between(0.01, 0.99).all()
     np.testing.assert_allclose(fmab.posterior_memberships(result, draws=3), 1)
 
@@ -119,7 +119,7 @@ def test_the_posterior_agrees_with_estimates_and_standard_errors(fitted):
     result = quiet_sample(fit, **SHORT)
     shifts, ratios = against_errors(result, fit, fmab.standard_errors(fit))
     assert shifts.max() < 0.6 and np.abs(ratios - 1).max() < 0.2
-    assert "pulls" not in printing.summary_text(result) and hasattr(result, "prior")
+    assert "pulls" not in posterior_summary.summary_text(result) and hasattr(result, "prior")
     np.testing.assert_allclose(
         fmab.posterior_memberships(result, draws=50), fit.predict_proba(), atol=0.06
     )

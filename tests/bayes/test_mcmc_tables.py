@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import fmab_jax as fmab
-from fmab_jax.bayes import convergence, printing, prior_draws
+from fmab_jax.bayes import convergence, posterior_summary, prior_draws
 from tests.bayes.comparison import against_errors
 from tests.bayes.test_mcmc_family import quiet_sample
 from tests.fits import quiet_fit
@@ -99,7 +99,7 @@ def test_the_posterior_agrees_with_estimates_and_standard_errors(fitted):
     assert shifts.max() < 0.5 and np.abs(ratios - 1).max() < 0.2
     names, _, r_hat, _ = convergence.convergence(result.posterior)
     assert len(names) == fit.n_parameters + 1 and r_hat.max() < 1.1  # the shares sum to 1
-    assert "fixes or ties" in printing.summary_text(result)
+    assert "fixes or ties" in posterior_summary.summary_text(result)
     np.testing.assert_allclose(
         fmab.posterior_memberships(result, draws=50), fit.predict_proba(), atol=0.06
     )

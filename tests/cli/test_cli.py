@@ -120,7 +120,7 @@ def test_a_full_disk_leaves_the_summary_of_the_draws(run, monkeypatch):
     def full(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("fmab_jax.bayes.printing.write_atomic", full)
+    monkeypatch.setattr("fmab_jax.bayes.inference_data.write_atomic", full)
     status, out, err = run("sample survey.csv -k 2 --draws 50 --warmup 30 -o draws.nc")
     assert status == 1 and "=q3" in out and "No space left" in err
 

@@ -9,7 +9,7 @@ import fmab_jax as fmab
 from fmab_jax.cli.commands import cli
 from fmab_jax.estimation.planning import table_for
 from fmab_jax.specification.request import Specification
-from fmab_jax.specification.text.printing import text_of
+from fmab_jax.specification.text.to_text import text_of
 from fmab_jax.specification.to_rows import rows_of
 from tests import family
 from tests.fits import quiet_fit

@@ -10,10 +10,10 @@ from itertools import product
 from typing import Any
 
 from fmab_jax.specification import rows as ops
-from fmab_jax.specification.mplus.defaults import ZERO, Cell, Parameter, merged
 from fmab_jax.specification.mplus.language import refusal
+from fmab_jax.specification.mplus.mplus_defaults import ZERO, Cell, Parameter, merged
 from fmab_jax.specification.mplus.statements import MEAN, ON, Key, Mention, Model, variable_of
-from fmab_jax.specification.mplus.variables import Variables
+from fmab_jax.specification.mplus.variable_command import Variables
 
 
 class Components:

@@ -10,9 +10,9 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.errors import DataError
+from fmab_jax.specification.mplus.command_options import Options
 from fmab_jax.specification.mplus.language import Tokens, refusal
 from fmab_jax.specification.mplus.lists import Names, check_length
-from fmab_jax.specification.mplus.options import Options
 
 _DESCRIPTOR = re.compile(r"(\d{0,5})(?:f?(\d{1,3})\.(\d{1,2})|[fi](\d{1,3})|(x))|t(\d{1,5})|/")
 _GROUP = re.compile(r"(\d{0,5})\(([^()]*)\)")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fmab_jax import limits
 from fmab_jax.specification.mplus.language import Command, Token, Tokens, refusal
 from fmab_jax.specification.mplus.lists import Names, check_length, new_names
-from fmab_jax.specification.mplus.variables import Variables
+from fmab_jax.specification.mplus.variable_command import Variables
 
 BY, ON, WITH, MEAN = "BY", "ON", "WITH", "MEAN"  # a variance is a variable WITH itself
 _VERBS = ("by", "on", "pon", "with", "pwith", "|")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from fmab_jax.specification import rows as ops
 from fmab_jax.specification.mplus.classes import Components, Membership
-from fmab_jax.specification.mplus.defaults import ZERO, Cell, Parameter
 from fmab_jax.specification.mplus.language import refusal
+from fmab_jax.specification.mplus.mplus_defaults import ZERO, Cell, Parameter
 from fmab_jax.specification.mplus.statements import BY, MEAN, ON, WITH, Key, variable_of
 from fmab_jax.specification.rows import Row
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fmab_jax.specification.expressions import names_in
-from fmab_jax.specification.mplus.analysis import Analysis, analysis_of, rotation_of
+from fmab_jax.specification.mplus.analysis_command import Analysis, analysis_of, rotation_of
+from fmab_jax.specification.mplus.cases import Cases, defined
 from fmab_jax.specification.mplus.classes import Components, Membership
-from fmab_jax.specification.mplus.constraints import Constraints
-from fmab_jax.specification.mplus.defaults import Defaults, covariates_of
+from fmab_jax.specification.mplus.command_options import Options
 from fmab_jax.specification.mplus.language import (
     Command,
     commands_in,
@@ -18,11 +18,11 @@ from fmab_jax.specification.mplus.language import (
     spelled_out,
     text_in,
 )
-from fmab_jax.specification.mplus.options import Options
-from fmab_jax.specification.mplus.sample import Sample, defined
+from fmab_jax.specification.mplus.model_constraint import Constraints
+from fmab_jax.specification.mplus.mplus_defaults import Defaults, covariates_of
 from fmab_jax.specification.mplus.statements import Model, exploratory_factors
 from fmab_jax.specification.mplus.table_rows import Printed, TableRows
-from fmab_jax.specification.mplus.variables import Variables, column_names, variables_of
+from fmab_jax.specification.mplus.variable_command import Variables, column_names, variables_of
 from fmab_jax.specification.rows import DEFINED, EQUAL, Row
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def translate(path: str | PathLike[str]) -> Translation:
     new = [*defined(dict.fromkeys(names, np.empty(0)), define).values][len(names) :]
     variables = variables_of(options, names, new)
     analysis, models = analysis_of(options, variables), _by_purpose(commands)
-    sample = Sample(path.parent, options, define, names, variables)
+    sample = Cases(path.parent, options, define, names, variables)
     groups = [*sample.groups.values()]
     components = Components(variables, groups)
 

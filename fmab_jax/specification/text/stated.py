@@ -11,7 +11,7 @@ from fmab_jax.specification.expressions import linear_form, names_in, nearest
 from fmab_jax.specification.rows import Row
 from fmab_jax.specification.text.syntax import SAME_THRESHOLDS, Formula, ModelText, Modifiers, Term
 from fmab_jax.specification.text.tokens import mistake, on_line, quoted
-from fmab_jax.specification.text.variables import Key, Variables
+from fmab_jax.specification.text.variable_names import Key, VariableNames
 
 TIE = ".par"  # starts a label that we make up, which results do not show
 _MINUS = "minus."  # starts the label of an intercept that the text labels as a threshold
@@ -25,7 +25,7 @@ class Stated(NamedTuple):
     formulas: list[Row]  # its restrictions and definitions
 
 
-def stated_in(text: ModelText, variables: Variables, components: int, classes: int) -> Stated:
+def stated_in(text: ModelText, variables: VariableNames, components: int, classes: int) -> Stated:
     """What `text` says of a model with `components`, in known groups of as many `classes`."""
     said: dict[Key, Modifiers] = {}
     measured: dict[Key, None] = {}
@@ -68,7 +68,7 @@ def _check_lengths(term: Term, components: int, classes: int) -> None:
             )
 
 
-def _says_nothing(term: Term, variables: Variables, cut: set[str]) -> bool:
+def _says_nothing(term: Term, variables: VariableNames, cut: set[str]) -> bool:
     """Whether it sets to 0 an intercept that thresholds replace, as lavaan has it anyway."""
     if term.op != ops.INTERCEPT or term.modifiers != Modifiers((0.0,)):
         return False
@@ -83,7 +83,7 @@ def _negated(modifiers: Modifiers) -> Modifiers:
 
 
 def _same_thresholds(
-    names: tuple[str, ...], variables: Variables, line: int
+    names: tuple[str, ...], variables: VariableNames, line: int
 ) -> Iterator[tuple[Key, str]]:
     """A label for each threshold of these items, which goes by the category above it."""
     items = [name for name in map(variables.spelled, names) if name in variables.items]

@@ -15,7 +15,7 @@ from fmab_jax.model.sample import Sample, answered, sample_of
 from fmab_jax.specification.axis_names import covariate_names, items_of, row_names
 
 
-class Summaries:
+class PredictiveStatistics:
     """The statistics of a table and of others like it. `labels` gives their kinds and names."""
 
     def __init__(self, table: Data) -> None:

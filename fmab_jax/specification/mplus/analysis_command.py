@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from fmab_jax import limits
+from fmab_jax.specification.mplus.command_options import TYPES, Options
 from fmab_jax.specification.mplus.language import refusal, spelled_out
-from fmab_jax.specification.mplus.options import TYPES, Options
-from fmab_jax.specification.mplus.variables import Variables
+from fmab_jax.specification.mplus.variable_command import Variables
 
 # What `standard_errors` needs to give the errors of each estimator, or the nearest to them.
 _ERRORS = {

@@ -9,11 +9,11 @@ from fmab_jax.specification.axis_names import component_labels
 from fmab_jax.specification.roles import factors_in
 from fmab_jax.specification.row_names import Words
 from fmab_jax.specification.rows import Row
-from fmab_jax.specification.text.defaults import TextModel
+from fmab_jax.specification.text.lavaan_defaults import TextModel
 from fmab_jax.specification.text.stated import TIE
 from fmab_jax.specification.text.syntax import SETTING_MARK, parsed
 from fmab_jax.specification.text.tokens import quoted
-from fmab_jax.specification.text.variables import Key, Variables
+from fmab_jax.specification.text.variable_names import Key, VariableNames
 
 _WIDTH = 88
 _ORDER = (ops.LOADING, ops.EFFECT, ops.COVARIANCE, ops.INTERCEPT)  # and then any other
@@ -26,7 +26,7 @@ def text_of(rows: Sequence[Row], words: Words) -> str:
     Latent components make many optima, so then each free parameter starts at its value.
     """
     coding, k = words.coding, words.components
-    variables, labels = Variables(coding, factors_in(rows), k), component_labels(coding, k)
+    variables, labels = VariableNames(coding, factors_in(rows), k), component_labels(coding, k)
     parameters = _by_parameter(rows, variables, labels)
     settings = list(_settings(rows, words))
     bare = [variables.written(key) for key in parameters]
@@ -67,7 +67,7 @@ def _settings(rows: Sequence[Row], words: Words) -> Iterator[str]:
 
 
 def _by_parameter(
-    rows: Sequence[Row], variables: Variables, labels: tuple[Any, ...]
+    rows: Sequence[Row], variables: VariableNames, labels: tuple[Any, ...]
 ) -> dict[Key, list[Row]]:
     """Each parameter's row in every component, in the order in which they are printed."""
     found: dict[Key, dict[Any, Row]] = {}

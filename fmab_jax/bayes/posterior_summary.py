@@ -1,19 +1,15 @@
-"""A result of `sample` as text and as a file, for the command line."""
+"""A result of `sample` as text, for the command line."""
 
 import json
-import tempfile
 from collections.abc import Iterator
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fmab_jax.bayes import inference_data
 from fmab_jax.bayes.convergence import convergence
-from fmab_jax.data import Data, write_atomic
+from fmab_jax.data import Data
 from fmab_jax.display import Section, as_text, number
-from fmab_jax.errors import FmabError
 from fmab_jax.phrases import plural
 
 _CONSTRAINED = "A parameter table fixes or ties some parameters. Fixed ones are not listed."
@@ -80,16 +76,3 @@ def _description(table: Data, posterior: Any) -> Iterator[str]:
     for outcome, covariates in (*outcomes, *model.get("items_on", {}).items()):
         if covariates:
             yield f"Covariates of {outcome}: {', '.join(covariates)}."
-
-
-def write_netcdf(result: Any, path: str | PathLike[str]) -> None:
-    """Write `result` atomically, as a file that `az.from_netcdf` reads."""
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder) / "result.nc"
-        try:
-            result.to_netcdf(str(draft), engine="h5netcdf")
-        except ImportError as error:
-            raise FmabError("Writing netCDF needs h5netcdf and h5py. Install both.") from error
-        except OSError as error:
-            raise FmabError(f"Cannot write a draft of {path} in {folder}: {error}.") from error
-        write_atomic(path, draft.read_bytes())

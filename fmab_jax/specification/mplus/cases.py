@@ -7,11 +7,11 @@ import numpy as np
 
 from fmab_jax import limits
 from fmab_jax.errors import DataError
+from fmab_jax.specification.mplus.command_options import Options
 from fmab_jax.specification.mplus.data_file import columns_in, find_data
 from fmab_jax.specification.mplus.define import Columns
 from fmab_jax.specification.mplus.language import Command, refusal, unrolled
-from fmab_jax.specification.mplus.options import Options
-from fmab_jax.specification.mplus.variables import Variables
+from fmab_jax.specification.mplus.variable_command import Variables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +29,7 @@ def defined(
     return result
 
 
-class Sample:
+class Cases:
     """The data of an input. Its rows are settled by `keep`, once the covariates are known."""
 
     def __init__(

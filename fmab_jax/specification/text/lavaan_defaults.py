@@ -27,7 +27,7 @@ from fmab_jax.specification.rows import Row
 from fmab_jax.specification.text.stated import TIE, stated_in
 from fmab_jax.specification.text.syntax import ModelText, Modifiers, Name, Term
 from fmab_jax.specification.text.tokens import mistake
-from fmab_jax.specification.text.variables import Key, Variables
+from fmab_jax.specification.text.variable_names import Key, VariableNames
 
 FREE = math.nan  # in place of a fixed value
 # The options of `fit` that `TextModel` turns into rows.
@@ -58,7 +58,7 @@ class TextModel:
             k = self.classes * components_for(coding, 1)
         self.labels = component_labels(coding, k)
         self.covariance = choice("covariance", options.get("covariance", "full"), COVARIANCES)
-        self.variables = Variables(coding, factors, k)
+        self.variables = VariableNames(coding, factors, k)
         self.said, self.measured, self.formulas = stated_in(text, self.variables, k, self.classes)
         for term in _terms_of_options(options, factors):
             for key in self.variables.keys(term):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fmab_jax import limits
 from fmab_jax.errors import ModelError
-from fmab_jax.specification.mplus.analysis import Analysis
+from fmab_jax.specification.mplus.analysis_command import Analysis
 from fmab_jax.specification.mplus.language import refusal
 from fmab_jax.specification.mplus.statements import (
     BY,
@@ -19,7 +19,7 @@ from fmab_jax.specification.mplus.statements import (
     Model,
     variable_of,
 )
-from fmab_jax.specification.mplus.variables import Variables
+from fmab_jax.specification.mplus.variable_command import Variables
 
 Cell = tuple[int, ...]  # a class of each class variable, or a group, from 0
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from fmab_jax import limits
+from fmab_jax.specification.mplus.command_options import Options
 from fmab_jax.specification.mplus.language import Tokens, refusal
 from fmab_jax.specification.mplus.lists import Names, check_length, new_names
-from fmab_jax.specification.mplus.options import Options
 
 ROLES = ("idvariable", "weight", "freqweight", "cluster", "stratification")
 

@@ -19,7 +19,7 @@ from fmab_jax.specification.text.tokens import quoted
 Key = tuple[str, str, str]  # the lhs, op and rhs of a row
 
 
-class Variables:
+class VariableNames:
     """What the names of one model stand for."""
 
     def __init__(self, coding: Coding, factors: tuple[str, ...], components: int) -> None:

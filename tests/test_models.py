@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fmab_jax as fmab
-from fmab_jax.model.normalisation import moments
+from fmab_jax.model.mixture import moments
 from models import build
 from tests.designs import all_patterns, brute_force
 from tests.fits import reference_data

@@ -18,7 +18,7 @@ from scipy.special import ndtri
 import fmab_jax as fmab
 from benchmarks.common import design, show
 from fmab_jax.estimation.planning import make_plan, table_for
-from fmab_jax.model.normalisation import membership_shares
+from fmab_jax.model.mixture import membership_shares
 from fmab_jax.results.fitting import fit_all
 from fmab_jax.results.record import mean_shares
 from fmab_jax.specification.request import Specification

@@ -26,9 +26,10 @@ from fmab_jax.integration.traced_likelihood import traced_route, traced_rule
 from fmab_jax.model import inputs
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import Factored, continuous_batch, factored, residual_matrices
+from fmab_jax.model.inputs import check_shapes, checked_params
 from fmab_jax.model.items import Item
-from fmab_jax.model.normalisation import from_means, ruled_out
-from fmab_jax.model.params import Params, check_shapes, checked
+from fmab_jax.model.mixture import from_means, ruled_out
+from fmab_jax.model.params import Params
 from fmab_jax.model.population import (
     extreme_answers,
     extreme_shares,
@@ -110,7 +111,7 @@ class FactorMixtureDistribution(Distribution):
         own, batched = event_shapes(self.params), batch_shapes(self.params)
         check_shapes(self.params._replace(**{name: np.empty(own[name]) for name in own}))
         if not batched and not inputs.is_traced(params):
-            checked(params)
+            checked_params(params)
         k, q = own["means"]
         self.link = inputs.checked_link(link, self.params.items)
         self.points = check_points(quadrature, q)

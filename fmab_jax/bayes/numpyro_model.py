@@ -36,7 +36,7 @@ from fmab_jax.integration.likelihood import Blocks, total_log_likelihood
 from fmab_jax.integration.quadrature import Rule
 from fmab_jax.integration.route import Route
 from fmab_jax.model.factored import Factored, expanded, factored
-from fmab_jax.model.normalisation import mixture_moments
+from fmab_jax.model.mixture import mixture_moments
 from fmab_jax.model.params import Params
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.runtime.matrices import Array, cholesky, diagonals, inverse, namespace
@@ -241,7 +241,7 @@ def _turns(structure: ParameterTable) -> np.ndarray:
     There is one for each pair of exploratory factors, in each component if they turn `apart`.
     """
     _, width, q = structure.coordinates.slots.loadings.shape
-    rows, columns = np.tril_indices(0 if structure.correlated else q, -1)
+    rows, columns = np.tril_indices(0 if structure.confirmatory else q, -1)
     halves = np.eye(q)[rows, :, None] * np.eye(q)[columns, None, :]
     sets = np.eye(width) if structure.symmetries.apart.any() else np.ones((1, width))
     turns = sets[:, None, :, None, None] * (halves - halves.mT)[:, None]

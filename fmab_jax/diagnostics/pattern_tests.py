@@ -8,7 +8,7 @@ import numpy as np
 from fmab_jax.data.survey.design_effect import design_effect
 from fmab_jax.diagnostics.chi_squared import ABSENT, ChiSquared, chi_squared
 from fmab_jax.diagnostics.margins.crosstab import Crosstab
-from fmab_jax.model.normalisation import membership_shares
+from fmab_jax.model.mixture import membership_shares
 
 
 class PatternTests(NamedTuple):

@@ -24,7 +24,7 @@ from fmab_jax.diagnostics.margins.normal_pairs import covariances_of
 from fmab_jax.diagnostics.residuals import root_mean_square
 from fmab_jax.model.factored import Factored
 from fmab_jax.model.items import Item
-from fmab_jax.model.normalisation import membership_shares
+from fmab_jax.model.mixture import membership_shares
 from fmab_jax.results.record import Record
 
 _ITERATIONS = 1000

@@ -19,7 +19,7 @@ from fmab_jax.integration.answer_profiles import answer_profiles, profile_rows
 from fmab_jax.integration.posterior import posterior
 from fmab_jax.model.batches import row_items
 from fmab_jax.model.factored import continuous_batch, factored, unexplained
-from fmab_jax.model.normalisation import mean_membership, moments, weighted_loadings
+from fmab_jax.model.mixture import mean_membership, moments, weighted_loadings
 from fmab_jax.model.params import Params
 from fmab_jax.model.sample import Sample
 from fmab_jax.model.table.directions import count_parameters

@@ -11,7 +11,8 @@ import jax
 from fmab_jax.estimation.gem.acceleration import accelerated_gem
 from fmab_jax.integration.likelihood import Blocks, value_and_gradient
 from fmab_jax.integration.quadrature import Rule
-from fmab_jax.integration.route import Reduced, Route
+from fmab_jax.integration.reduced import Reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.integration.scores import Scorer
 from fmab_jax.integration.tiles import Tiles, over_tiles
 from fmab_jax.model.prior import Penalty

@@ -18,7 +18,8 @@ from fmab_jax.integration.joint import despite_underflow, quickest
 from fmab_jax.integration.likelihood import in_blocks
 from fmab_jax.integration.personal import has_personal_parameters
 from fmab_jax.integration.quadrature import Rule
-from fmab_jax.integration.route import Reduced, Route, pulled_back, reduced
+from fmab_jax.integration.reduced import Reduced, pulled_back, reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.integration.scores import Scorer
 from fmab_jax.integration.tiles import Tiles, resized, shares_programs, tiled
 from fmab_jax.model.prior import Penalty, log_prior_and_gradient

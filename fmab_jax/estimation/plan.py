@@ -124,7 +124,7 @@ class Plan(NamedTuple):
         for model in models:
             params, anchors = standardized(self.units.standard(model), structure), None
             params = conformed(params, structure)
-            if structure.factors > 1 and not structure.correlated and not self.points:
+            if structure.factors > 1 and not structure.confirmatory and not self.points:
                 anchors = anchors_for(params.loadings, structure)
             vectors.append(structure.coordinates.pack(triangular(params, structure, anchors)))
             free.append(movable(structure, anchors))

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fmab_jax.integration.quadrature import Rule, rule_of_size
-from fmab_jax.integration.route import Part, Reduced, Route
+from fmab_jax.integration.reduced import Part, Reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.model.batches import Batch
 from fmab_jax.model.sample import Sample, answers_to
 from fmab_jax.runtime.matrices import Array

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fmab_jax.integration.quadrature import Rule
-from fmab_jax.integration.route import Part, Reduced, Route
+from fmab_jax.integration.reduced import Part, Reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.model.sample import answers_to
 from fmab_jax.runtime.matrices import Array, namespace, product, taken
 from fmab_jax.runtime.precision import resolve

@@ -18,7 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from fmab_jax.integration.joint import by_batch, design, joint, predictors, trusted
 from fmab_jax.integration.personal import is_personal, personal_terms
 from fmab_jax.integration.quadrature import Rule
-from fmab_jax.integration.route import Part, Reduced, Route, reduced
+from fmab_jax.integration.reduced import Part, Reduced, reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.model.factored import Factored
 from fmab_jax.model.sample import Sample, answers_to
 from fmab_jax.runtime.matrices import Array, namespace, product

@@ -15,9 +15,10 @@ import numpy as np
 from fmab_jax.integration.bifactor import over_specific_factors
 from fmab_jax.integration.centring import Answers, posterior_normals
 from fmab_jax.integration.quadrature import NO_MASS, Rule
-from fmab_jax.integration.route import Part, Reduced, Route
+from fmab_jax.integration.reduced import Part, Reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.model.batches import Batch
-from fmab_jax.model.normalisation import ruled_out
+from fmab_jax.model.mixture import ruled_out
 from fmab_jax.model.sample import Sample, answers_to
 from fmab_jax.runtime.matrices import Array, cholesky, diagonals, inverse, namespace
 from fmab_jax.runtime.precision import einsum, matmul

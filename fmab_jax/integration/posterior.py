@@ -16,11 +16,12 @@ from fmab_jax.integration.joint import LEAST_MASS, despite_underflow, joint, qui
 from fmab_jax.integration.likelihood import Blocks, fold, in_blocks, row_sums
 from fmab_jax.integration.personal import is_personal, personal_terms
 from fmab_jax.integration.quadrature import Rule, gauss_hermite, padded
-from fmab_jax.integration.route import Reduced, Route, must_move, reduced
+from fmab_jax.integration.reduced import Reduced, reduced
+from fmab_jax.integration.route import Route, must_move
 from fmab_jax.integration.tiles import padded_factors, resized, shares_programs
 from fmab_jax.model.batches import row_items
 from fmab_jax.model.factored import factored
-from fmab_jax.model.normalisation import from_means
+from fmab_jax.model.mixture import from_means
 from fmab_jax.model.params import Params
 from fmab_jax.model.population import extreme_logs, extreme_shares, placements, without_extremes
 from fmab_jax.model.sample import Sample, has_gaps

@@ -21,7 +21,8 @@ from fmab_jax.integration.joint import by_batch, design, joint, predictors
 from fmab_jax.integration.likelihood import like_terms, with_constant
 from fmab_jax.integration.personal import has_personal_parameters, is_personal, personal_terms
 from fmab_jax.integration.quadrature import Rule
-from fmab_jax.integration.route import Part, Reduced, Route
+from fmab_jax.integration.reduced import Part, Reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.model.sample import Sample
 from fmab_jax.runtime.differences import STEP
 from fmab_jax.runtime.matrices import Array, contracted, namespace, product

@@ -15,7 +15,8 @@ from fmab_jax.integration.joint import joint, trusted
 from fmab_jax.integration.likelihood import Blocks, fold, row_sums, value_and_gradient
 from fmab_jax.integration.personal import is_personal
 from fmab_jax.integration.quadrature import NO_MASS, Rule, padded
-from fmab_jax.integration.route import Part, Reduced, Route
+from fmab_jax.integration.reduced import Part, Reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.model.sample import Sample
 from fmab_jax.runtime.matrices import Array
 from fmab_jax.runtime.precision import matmul

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fmab_jax.errors import ModelError
 from fmab_jax.integration.accuracy import generous_size
 from fmab_jax.integration.likelihood import Blocks, in_blocks, total_log_likelihood
 from fmab_jax.integration.quadrature import Rule, check_points, select_rule
 from fmab_jax.integration.route import Route, must_move
 from fmab_jax.model import inputs
 from fmab_jax.model.factored import factored
-from fmab_jax.model.normalisation import from_means
-from fmab_jax.model.params import Params, check_shapes, checked
+from fmab_jax.model.inputs import usable_params, usable_sample
+from fmab_jax.model.mixture import from_means
+from fmab_jax.model.params import Params
 from fmab_jax.model.sample import Sample
 from fmab_jax.runtime.matrices import Array
 from fmab_jax.runtime.precision import computing_in, traced_in_double
@@ -51,30 +51,6 @@ def log_likelihood(
         )
     with computing_in():
         return np.float64(_evaluate(params, people, points, link))
-
-
-def usable_params(params: Params) -> Params:
-    """One model's `params` as arrays, checked as far as tracing allows."""
-    if not isinstance(params, tuple) or len(params) != len(Params._fields):
-        raise ModelError(f"params must be a Params; got {type(params).__name__}.")
-    if not inputs.is_traced(params):
-        return checked(params)
-    params = (params if isinstance(params, Params) else Params(*params))._map(jnp.asarray)
-    check_shapes(params)
-    return params
-
-
-def usable_sample(
-    params: Params, y: Array, weights: Array, covariates: Array, groups: Array
-) -> Sample:
-    """The arrays that go with `params`, checked as far as tracing allows."""
-    rows = len(patterns := inputs.as_patterns(y, params.items))
-    return Sample(
-        patterns,
-        inputs.checked_weights(weights, rows),
-        inputs.checked_covariates(covariates, params, rows),
-        inputs.checked_groups(groups, len(params.weights) // params.within, rows),
-    )
 
 
 def traced_route(params: Params, link: str) -> Route:

@@ -53,7 +53,7 @@ def _rotatable(fit: Fit) -> ParameterTable:
     if not structure.factors:
         raise ModelError("A model with factors=0 has no factors to rotate.")
     refuse(structure, "rotate", "regressions", "restrictions")
-    if structure.correlated:
+    if structure.confirmatory:
         raise ModelError(
             "A confirmatory model, with named factors or free_loadings, cannot be rotated: its "
             "zeros fix the factors. Give factors= as a number to explore."

@@ -9,7 +9,7 @@ from fmab_jax.data.coding.item_coding import ItemCoding
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import Factored, factored
 from fmab_jax.model.items import parameters
-from fmab_jax.model.normalisation import moments
+from fmab_jax.model.mixture import moments
 from fmab_jax.model.params import Params
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.results.record import Record, structure_of

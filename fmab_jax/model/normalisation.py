@@ -7,58 +7,15 @@ covariates, the factors' moments are those of people whose covariates are at the
 import numpy as np
 
 from fmab_jax.model.factored import expanded, factored
+from fmab_jax.model.mixture import (
+    from_means,
+    membership_shares,
+    moments,
+    weighted_loadings,
+)
 from fmab_jax.model.params import AXES, Params
-from fmab_jax.model.sample import Sample
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.runtime.matrices import Array, cholesky, diagonals, inverse, namespace
-
-
-def moments(params: Params) -> tuple[Array, Array]:
-    """The mean (q,) and covariance (q, q) of the factors over the whole mixture."""
-    return mixture_moments(params.weights, params.means, params.covariances)
-
-
-def mixture_moments(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
-    """`moments`, from the three arrays that they depend on, which may have leading axes."""
-    mean = (weights[..., None] * means).sum(-2)
-    centred = means - mean[..., None, :]
-    spread = covariances + centred[..., None] * centred[..., None, :]
-    return mean, (weights[..., None, None] * spread).sum(-3)
-
-
-def weighted_loadings(params: Params) -> Array:
-    """Λμ, shaped (p, k): how far each component's centre shifts each item's linear predictor.
-
-    The fields may have the same leading axes.
-    """
-    if params.loadings.ndim > params.means.ndim:
-        return (params.loadings * params.means[..., None, :]).sum(-1).mT
-    return params.loadings @ params.means.mT
-
-
-def membership_shares(params: Params, covariates: np.ndarray | None) -> np.ndarray:
-    """P(component | covariates) before any answer, (people, k); (1, k) if none affects it."""
-    if params.membership_effects is None:
-        return params.weights[None]
-    logits = from_means(params, covariates) @ params.membership_effects.T
-    odds = np.maximum(params.weights, 1e-300) * np.exp(logits - logits.max(1, keepdims=True))
-    return odds / odds.sum(1, keepdims=True)
-
-
-def ruled_out(groups: Array, components: int, within: int) -> Array:
-    """(people, k): the components that each one's known group excludes. A blank is negative."""
-    return (groups[:, None] >= 0) & (groups[:, None] != np.arange(components) // within)
-
-
-def mean_membership(params: Params, sample: Sample) -> np.ndarray:
-    """`membership_shares`, averaged over the people of `sample`."""
-    shares = membership_shares(params, sample.covariates)
-    return shares[0] if len(shares) == 1 else sample.counts @ shares / sample.counts.sum()
-
-
-def from_means(params: Params, covariates: Array) -> Array:
-    """Covariates as the model takes them: less their means."""
-    return covariates if params.covariate_means is None else covariates - params.covariate_means
 
 
 def transformed(params: Params, basis: Array) -> Params:
@@ -115,7 +72,7 @@ def standardized(params: Params, structure: ParameterTable) -> Params:
     xp, free = namespace(params.loadings), structure.symmetries
 
     def root(covariance: Array, chosen: np.ndarray) -> Array:
-        if not structure.correlated:  # all factors are then alike
+        if not structure.confirmatory:  # all factors are then alike
             return cholesky(covariance)
         variances = diagonals(covariance)  # of 0 where all people lie at one point
         deviations = xp.sqrt(xp.where(chosen & (variances > 0), variances, 1))
@@ -139,7 +96,7 @@ def triangular(params: Params, structure: ParameterTable, anchors: Array | None 
 
     The anchors are by default the first q rows whose loadings the components share.
     """
-    if structure.correlated or structure.factors < 2:
+    if structure.confirmatory or structure.factors < 2:
         return params
     anchors = structure.anchor_rows[: structure.factors] if anchors is None else anchors
     block = params.loadings[..., anchors, :]

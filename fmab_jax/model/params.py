@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from fmab_jax.errors import ModelError
-from fmab_jax.model.batches import batches, row_items
+from fmab_jax.model.batches import batches
 from fmab_jax.model.items import ANCILLARY_FIELDS, TYPES, Binary, Categorical, Item, parameters
 from fmab_jax.options import choice, whole_number
-from fmab_jax.runtime.matrices import Array, cholesky
+from fmab_jax.runtime.matrices import Array
 
 # The axes of each array. A row is an item, or one category but the first of a nominal item.
 _OF_ITEMS: dict[str, tuple[str, ...]] = {"intercepts": ("row",), "loadings": ("row", "factor")}
@@ -279,83 +279,3 @@ def off_bounds(params: Params) -> Params:
     """`params` as a start. The gradient is 0 on a bound, so an optimiser would never leave it."""
     fields = on_bounds(params).items()
     return params._replace(**{name: getattr(params, name) + _OFF_BOUND * on for name, on in fields})
-
-
-def check_shapes(params: Params) -> None:
-    """Refuse fields whose shapes do not belong to one model."""
-    if np.ndim(params.loadings) not in (2, 3) or np.ndim(params.weights) != 1:
-        raise ModelError("loadings must be shaped (items, factors) and weights (components,).")
-    (p, q), (k,) = np.shape(params.loadings)[-2:], np.shape(params.weights)
-    if 0 in (p, k):
-        raise ModelError("A model needs at least one item and one component.")
-    arrays = params._asdict()
-    widths = [np.shape(arrays[name])[-1:] for name in EFFECTS if name in arrays]
-    items = params._items or (Binary(),) * p
-    sizes = {"row": p, "factor": q, "component": k}
-    sizes["covariate"] = widths[0][0] if widths and widths[0] else 0
-    for name, parameter in parameters().items():
-        if parameter.several and name in arrays:
-            needed = (item.n_values for item in set(items) if item.field == name)
-            sizes[parameter.name] = max([0, *needed, *np.shape(arrays[name])[-1:]])
-    for name, field in arrays.items():
-        shape = tuple(sizes[axis] for axis in AXES[name])
-        if np.shape(field) != shape and (name not in MAY_VARY or np.shape(field) != (k, *shape)):
-            raise ModelError(
-                f"{name} has shape {np.shape(field)}, but {p} items, {q} factors and "
-                f"{k} components need {shape}."
-            )
-    if len(row_items(items)) != p:
-        raise ModelError(f"item_types needs {len(row_items(items))} rows of loadings, not {p}.")
-    for item in items:
-        if item.field and item.field not in arrays:
-            raise ModelError(f"An item of type {item.name} needs {item.field}.")
-
-
-def checked(params: Any) -> Params:
-    """A double-precision NumPy copy of `params`, or an error that says what is wrong with them."""
-    try:
-        params = params if isinstance(params, Params) else Params(*params)
-        params = params._map(lambda field: np.array(field, dtype=float))
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"Expected Params, five arrays of numbers: {error}") from error
-    check_shapes(params)
-    used = [(name, x) for name, x in params._asdict().items() if name not in ANCILLARY_FIELDS]
-    for name, field in used + [(batch.item.field, x) for batch, x in ancillary_values(params)]:
-        if not np.isfinite(field).all():
-            raise ModelError(f"{name} holds a value that is not finite.")
-    for batch, values in ancillary_values(params):
-        if fault := batch.item.check(values):
-            raise ModelError(f"{batch.item.field} {fault}.")
-    if params.weights.min() < 0 or abs(params.weights.sum() - 1) > 1e-5:
-        raise ModelError(f"weights must be non-negative and sum to 1; got {params.weights}.")
-    symmetric = np.allclose(params.covariances, params.covariances.mT, atol=1e-6)
-    try:
-        cholesky(params.covariances)
-    except np.linalg.LinAlgError:
-        symmetric = False
-    if not symmetric:
-        raise ModelError("covariances must be symmetric and positive semi-definite.")
-    _check_population(params)
-    return params._replace(varying=tuple(filter(params._varies, MAY_VARY)))
-
-
-def _check_population(params: Params) -> None:
-    shares = [x for name in EXTREMES if (x := getattr(params, name)) is not None]
-    if min(shares, default=0) < 0 or sum(shares) >= 1:
-        raise ModelError("floor and ceiling must be non-negative, and sum to less than 1.")
-    if params.skewness is not None and len(params.weights) > 1:
-        raise ModelError("skewness needs a model of one component.")
-    if (pairs := params.residual_covariances) is not None:
-        variances = np.nan if params.residual_variances is None else params.residual_variances
-        diagonal = np.broadcast_to(variances, pairs.shape[:2])
-        matrices = pairs + np.nan_to_num(diagonal)[..., None] * np.eye(pairs.shape[-1])
-        sizes = np.linalg.eigvalsh(matrices)
-        if (
-            not np.allclose(pairs, pairs.mT)
-            or pairs.diagonal(0, 1, 2).any()
-            or sizes.min() < -1e-9 * sizes.max()
-        ):
-            raise ModelError(
-                "residual_covariances must be symmetric, with zeros on the diagonal, and positive "
-                "semi-definite once the residual variances stand there."
-            )

@@ -14,7 +14,7 @@ from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import Factored, continuous_batch, merged_items, residual_matrices
 from fmab_jax.model.items import Item
 from fmab_jax.model.items.continuous import LEAST_VARIANCE, PRIOR_VARIANCE
-from fmab_jax.model.normalisation import mixture_moments
+from fmab_jax.model.mixture import mixture_moments
 from fmab_jax.model.population import extreme_shares
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.runtime.differences import value_and_slopes
@@ -109,11 +109,11 @@ def log_prior_and_gradient(
     xp, identity = namespace(model.log_weights), np.eye(structure.factors, dtype=model.means.dtype)
     weights, covariances = xp.exp(model.log_weights), model.roots @ model.roots.mT
     mean, covariance = mixture_moments(weights, model.means, covariances)
-    kept = identity if structure.correlated else 1
+    kept = identity if structure.confirmatory else 1
     covariance = covariance * kept + _LEAST_VARIANCE * identity
     terms = [item_prior(model, mean, covariance, penalty, structure)]
     spread = structure.n_roots and not structure.regressed and penalty is not _NO_PENALTY
-    if spread and (structure.components > 1 or structure.correlated):  # else constant
+    if spread and (structure.components > 1 or structure.confirmatory):  # else constant
         terms.append(_covariance_prior(model, covariance, penalty, structure))
     if structure.symmetries.loose_origin.any():
         terms.append(_origin_prior(mean, covariance, penalty, structure))
@@ -231,7 +231,7 @@ def _covariance_prior(
     counted = _shares(structure).variances.astype(covariance.dtype)
     precision, pivots = inverse(covariance), diagonals(model.roots)
     overall = diagonals(covariance)
-    if q > 1 and not structure.correlated:
+    if q > 1 and not structure.confirmatory:
         overall = diagonals(cholesky(xp.nan_to_num(covariance))) ** 2
     roots = model.roots * counted[..., None]
     scatter = (roots @ roots.mT).sum(-3)

@@ -8,7 +8,8 @@ import numpy as np
 from fmab_jax.errors import ModelError
 from fmab_jax.model.batches import row_items
 from fmab_jax.model.items.links import LATENT_VARIANCES
-from fmab_jax.model.normalisation import moments, transformed
+from fmab_jax.model.mixture import moments
+from fmab_jax.model.normalisation import transformed
 from fmab_jax.model.params import Params
 from fmab_jax.runtime.matrices import cholesky
 

@@ -8,10 +8,10 @@ from fmab_jax import limits
 from fmab_jax.errors import ModelError
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import Factored, continuous_batch, factored, residual_matrices
-from fmab_jax.model.inputs import checked_covariates, checked_link
+from fmab_jax.model.inputs import checked_covariates, checked_link, checked_params
 from fmab_jax.model.items import Item
-from fmab_jax.model.normalisation import from_means, membership_shares, ruled_out
-from fmab_jax.model.params import Params, checked
+from fmab_jax.model.mixture import from_means, membership_shares, ruled_out
+from fmab_jax.model.params import Params
 from fmab_jax.model.population import extreme_answers, extreme_shares, placements, with_bend
 from fmab_jax.model.predictor import linear_predictor, of_members
 from fmab_jax.options import whole_number
@@ -35,7 +35,7 @@ def simulate(
 
     A model with effects needs their `covariates`, shaped (n, m).
     """
-    params, n = checked(params), whole_number("n", n, most=limits.MAX_ROWS)
+    params, n = checked_params(params), whole_number("n", n, most=limits.MAX_ROWS)
     if n * len(params.items) > limits.MAX_ANSWERS:
         raise ModelError(f"n × items is past the limit of {limits.MAX_ANSWERS:,} answers.")
     rng = np.random.default_rng(whole_number("seed", seed, least=0))

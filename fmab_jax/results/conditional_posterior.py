@@ -15,7 +15,7 @@ import numpy as np
 from fmab_jax.model.batches import Batch, batches, row_items
 from fmab_jax.model.factored import factored
 from fmab_jax.model.items import Item
-from fmab_jax.model.normalisation import from_means
+from fmab_jax.model.mixture import from_means
 from fmab_jax.model.params import Params
 from fmab_jax.model.predictor import factor_means, linear_predictor, of_members, standard_slopes
 from fmab_jax.model.sample import Sample, answers_to

@@ -13,8 +13,9 @@ from fmab_jax.data.files.table import locate
 from fmab_jax.errors import ModelError
 from fmab_jax.integration.accuracy import generous_size, needs_nodes
 from fmab_jax.model.batches import row_items
+from fmab_jax.model.inputs import checked_params
 from fmab_jax.model.normalisation import tidied
-from fmab_jax.model.params import AXES, EFFECTS, MAY_VARY, Params, checked, varies_with
+from fmab_jax.model.params import AXES, EFFECTS, MAY_VARY, Params, varies_with
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.results.record import Computation, fields_of
 from fmab_jax.specification.model_options import structure_for
@@ -27,7 +28,7 @@ def fields_from_params(
     categories: Any = None,
 ) -> dict[str, Any]:
     """The fields of a `Record`, but for the link, that follow from `params` and the names."""
-    params = checked(params)
+    params = checked_params(params)
     items, (k, q) = params.items, params.means.shape
     tabled = params.within > 1 or params.factor_regressions is not None
     if tabled or {*params.varying} & {*EFFECTS}:
@@ -108,7 +109,7 @@ def _as_fitted(params: Params, structure: ParameterTable) -> Params:
         if (field := getattr(params, name)) is not None:
             each = np.broadcast_to(field, (structure.components, *field.shape[-len(AXES[name]) :]))
             changes[name] = each if name in structure.varying_fields else each[0]
-    return checked(tidied(params._replace(**changes), structure))
+    return checked_params(tidied(params._replace(**changes), structure))
 
 
 def _names(names: Sequence[str] | None, count: int, what: str, stem: str) -> tuple[str, ...]:

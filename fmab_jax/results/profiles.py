@@ -8,7 +8,7 @@ import numpy as np
 from fmab_jax.data import covariate_rows
 from fmab_jax.errors import ModelError
 from fmab_jax.integration.answer_profiles import answer_profiles, profile_rows
-from fmab_jax.model.normalisation import membership_shares
+from fmab_jax.model.mixture import membership_shares
 from fmab_jax.options import as_list
 from fmab_jax.results.intervals import PROBABILITY, Intervals, intervals_of, variation_of
 from fmab_jax.results.record import Record

@@ -12,7 +12,8 @@ from fmab_jax.data import Coding, Data
 from fmab_jax.errors import ModelError
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.estimation.sandwich import scaling_correction
-from fmab_jax.model.normalisation import mean_membership, standardized, weighted_loadings
+from fmab_jax.model.mixture import mean_membership, weighted_loadings
+from fmab_jax.model.normalisation import standardized
 from fmab_jax.model.params import Params
 from fmab_jax.model.prior import Prior
 from fmab_jax.model.rotation import Rotation

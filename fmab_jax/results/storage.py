@@ -15,7 +15,8 @@ from fmab_jax.errors import ModelFileError
 from fmab_jax.integration.quadrature import check_points
 from fmab_jax.integration.schemes import SCHEMES
 from fmab_jax.model.batches import row_items
-from fmab_jax.model.params import AXES, Params, checked
+from fmab_jax.model.inputs import checked_params
+from fmab_jax.model.params import AXES, Params
 from fmab_jax.model.prior import Prior
 from fmab_jax.model.rotation import METHODS, Rotation
 from fmab_jax.options import choice, whole_number
@@ -119,7 +120,7 @@ def _rebuilt(document: dict[str, Any]) -> dict[str, Any]:
     if not arrays["covariances"].size:  # JSON forgets the shape of what is empty
         arrays["covariances"] = np.zeros((len(arrays["weights"]), 0, 0))
     within = len(arrays["weights"]) // len(coding.groups.levels) if coding.groups else 1
-    params = checked(Params(**arrays, item_types=items_of(coding), within=within))
+    params = checked_params(Params(**arrays, item_types=items_of(coding), within=within))
     rows, q = params.loadings.shape[-2:]
 
     def like_loadings(

@@ -7,7 +7,7 @@ from itertools import compress
 from typing import Any
 
 from fmab_jax.display import Section, number
-from fmab_jax.model.normalisation import moments
+from fmab_jax.model.mixture import moments
 from fmab_jax.model.params import Params, varies_with
 from fmab_jax.model.population import extreme_shares
 from fmab_jax.phrases import plural

@@ -16,7 +16,7 @@ from fmab_jax.options import as_list, choice, whole_number
 from fmab_jax.results.fitting import fit
 from fmab_jax.results.result import Fit
 from fmab_jax.specification.model_options import OF_PARAMS, options_of
-from fmab_jax.specification.nesting import has_own_spreads
+from fmab_jax.specification.nesting import has_free_covariances
 from fmab_jax.specification.request import Specification, model_in
 from fmab_jax.specification.roles import factors_in
 from fmab_jax.specification.rows import Row
@@ -256,7 +256,7 @@ def _plainest(model: ParameterTable) -> ParameterTable:
         return model
     if model.components == 1:
         model = rewritten(model, varying=Varying())
-    return rewritten(model, covariance="full") if has_own_spreads(model) else model
+    return rewritten(model, covariance="full") if has_free_covariances(model) else model
 
 
 def _size(rung: Rung) -> float:

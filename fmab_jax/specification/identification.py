@@ -29,7 +29,7 @@ def check_identified(structure: ParameterTable, factor_names: tuple[str, ...]) -
     _check_factors(structure)
     _check_curves(structure)
     thin = _thinned(structure)[0]
-    if structure.correlated:
+    if structure.confirmatory:
         _check_pattern(thin, factor_names)
     _check_count(structure)
     if structure.pairs and structure.factors:
@@ -89,7 +89,7 @@ def check_linked(
     structure: ParameterTable, together: np.ndarray, factor_names: Sequence[str]
 ) -> None:
     """Refuse factors that no respondent links. `together` marks the pairs of items answered."""
-    if structure.correlated and not structure.bifactor:
+    if structure.confirmatory and not structure.bifactor:
         mask = np.array(structure.mask, float)
         unlinked = (mask.T @ together @ mask == 0) & np.outer(mask.any(0), mask.any(0))
         if structure.constrained:
@@ -124,7 +124,7 @@ def _check_factors(structure: ParameterTable) -> None:
             "With covariance='zero', a factor whose intercepts or loadings vary adds nothing to "
             "the components. For latent classes, use factors=0."
         )
-    if structure.correlated:
+    if structure.confirmatory:
         return
     bound = math.floor((2 * rows + 1 - math.sqrt(8 * rows + 1)) / 2)
     if structure.equal_loadings and q > 1:

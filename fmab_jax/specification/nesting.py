@@ -33,7 +33,7 @@ def obstacles(
     apart = many.bifactor and few.factors > 1 and not few.bifactor  # it has no correlations
     if apart or (few.factors and not _loadings_fit(few, _mask(few), many, _mask(many)[order])):
         yield "it has loadings that the second fixes at zero or holds equal"
-    if few.n_roots > many.n_roots and not has_own_spreads(many):
+    if few.n_roots > many.n_roots and not has_free_covariances(many):
         yield f"its covariances are {few.covariance}, and the second's {many.covariance}"
     for kind, own, allowed in zip(Varying._fields, few.varying, many.varying, strict=True):
         if few.components > 1 and not {order[j] for j in own} <= {*allowed}:
@@ -82,9 +82,9 @@ def contains(larger: ParameterTable, smaller: ParameterTable) -> bool:
     return next(found, None) is None
 
 
-def has_own_spreads(model: ParameterTable) -> bool:
+def has_free_covariances(model: ParameterTable) -> bool:
     """Whether each component's factors may spread in any way, if need be through its loadings."""
-    by_loadings = model.symmetries.scaled.all() and (not model.correlated or model.factors == 1)
+    by_loadings = model.symmetries.scaled.all() and (not model.confirmatory or model.factors == 1)
     return model.n_roots == model.components or (model.n_roots > 0 and bool(by_loadings))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fmab_jax.integration.answer_profiles import answer_profiles, profile_rows
 from fmab_jax.model.factored import factored
+from fmab_jax.model.mixture import weighted_loadings
 from fmab_jax.model.normalisation import (
     recentred,
     reflected,
@@ -14,7 +15,6 @@ from fmab_jax.model.normalisation import (
     standardized,
     tidied,
     triangular,
-    weighted_loadings,
 )
 from fmab_jax.model.params import Params
 from fmab_jax.model.predictor import factor_means, linear_predictor
@@ -61,7 +61,7 @@ def like_fit(params: Params, fit: Record) -> Params:
 def _triangular_like(params: Params, reference: Params, structure: ParameterTable) -> Params:
     """Where components with loadings of their own turn together, only one can be triangular."""
     if (
-        structure.correlated
+        structure.confirmatory
         or structure.factors < 2
         or structure.symmetries.apart.all()
         or not structure.symmetries.scaled.all()

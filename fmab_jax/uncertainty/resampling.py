@@ -19,7 +19,7 @@ from fmab_jax.estimation.objective import FIRST
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.integration import accuracy
 from fmab_jax.integration.quadrature import Rule
-from fmab_jax.model.normalisation import weighted_loadings
+from fmab_jax.model.mixture import weighted_loadings
 from fmab_jax.model.params import Params, off_bounds
 from fmab_jax.model.sample import Sample, sample_of
 from fmab_jax.options import whole_number

@@ -23,7 +23,8 @@ from fmab_jax.bayes.prior_draws import draw_models, draw_params
 from fmab_jax.bayes.sampling_prior import hyperparameters
 from fmab_jax.model.factored import continuous_batch, residual_matrices
 from fmab_jax.model.items import TYPES, Binary
-from fmab_jax.model.normalisation import moments, transformed
+from fmab_jax.model.mixture import moments
+from fmab_jax.model.normalisation import transformed
 from fmab_jax.model.table.directions import count_parameters
 from fmab_jax.model.table.parameter_table import FIXED, Varying
 from fmab_jax.runtime.precision import computing_in
@@ -162,7 +163,7 @@ def procrustes_turn(loadings, toward, rng):
 def in_chart(params, structure, chart, mode, rng):
     """A prior draw, turned as the chart wants, with the scale that the model gives its mixture."""
     q, loadings, toward = structure.factors, params.loadings, damped(mode.loadings)
-    if structure.correlated:
+    if structure.confirmatory:
         scales = np.sqrt(rng.chisquare(chart.firmness, q) / chart.firmness)
         root = np.diag(np.where(structure.symmetries.rescalable, scales, 1))
     elif q and structure.symmetries.apart.all():
@@ -239,7 +240,7 @@ def test_the_coordinates_are_the_parameters_and_the_raw_scales(name):
     structure, q = MODELS[name], MODELS[name].factors
     chart = chart_at(structure, draw_params(PRIOR, structure, np.random.default_rng(0)), 100)
     scales = structure.symmetries.rescalable.sum()
-    scales = scales if structure.correlated else scales * (q + 1) // 2
+    scales = scales if structure.confirmatory else scales * (q + 1) // 2
     assert chart.basis.shape[1] == count_parameters(structure) + scales
 
 

@@ -62,7 +62,7 @@ def test_a_smaller_model_is_a_point_of_a_larger_one_and_reporting_keeps_its_like
     models = [
         s
         for s in (drawn() for _ in range(150))
-        if s.correlated or s.factors < 2 or not (s.factors_on and s.symmetries.scaled.any())
+        if s.confirmatory or s.factors < 2 or not (s.factors_on and s.symmetries.scaled.any())
     ]
     pairs = [(large, small) for large in models for small in models if contains(large, small)]
     assert len(pairs) > 500

@@ -8,7 +8,7 @@ from hypothesis import given, settings, strategies as st
 import fmab_jax as fmab
 from fmab_jax.integration.posterior import posterior
 from fmab_jax.integration.quadrature import rule_of_size
-from fmab_jax.integration.traced_likelihood import usable_sample
+from fmab_jax.model.inputs import usable_sample
 from fmab_jax.model.params import EFFECTS, MAY_VARY
 from tests.designs import brute_force, random_model, random_params, random_people
 from tests.grid import on_grid

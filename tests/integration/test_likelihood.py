@@ -10,7 +10,8 @@ from hypothesis import given, settings, strategies as st
 import fmab_jax as fmab
 from fmab_jax.integration.posterior import posterior
 from fmab_jax.integration.quadrature import gauss_hermite, rule_of_size
-from fmab_jax.model.normalisation import identified, moments, standardized
+from fmab_jax.model.mixture import moments
+from fmab_jax.model.normalisation import identified, standardized
 from fmab_jax.model.sample import Sample
 from tests.designs import all_patterns, binary_structure, brute_force, random_params
 

@@ -12,7 +12,7 @@ from fmab_jax.model import normalisation
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import factored
 from fmab_jax.model.items import TYPES
-from fmab_jax.model.normalisation import moments
+from fmab_jax.model.mixture import moments
 from fmab_jax.results.record import structure_of
 from fmab_jax.uncertainty.information import warnings_about_errors
 from tests import family

@@ -18,7 +18,7 @@ from fmab_jax.estimation import kernels
 from fmab_jax.estimation.device_layout import for_device, in_precision
 from fmab_jax.estimation.planning import make_plan, table_for
 from fmab_jax.integration.quadrature import rule_of_size
-from fmab_jax.integration.route import reduced
+from fmab_jax.integration.reduced import reduced
 from fmab_jax.model.params import EFFECTS
 from fmab_jax.model.prior import Penalty
 from fmab_jax.model.sample import sample_of

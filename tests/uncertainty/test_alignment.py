@@ -6,13 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 
-from fmab_jax.model.normalisation import (
-    identified,
-    membership_shares,
-    reordered,
-    shifted,
-    transformed,
-)
+from fmab_jax.model.mixture import membership_shares
+from fmab_jax.model.normalisation import identified, reordered, shifted, transformed
 from fmab_jax.model.table.parameter_table import Varying
 from fmab_jax.model.units import Scale, Units
 from fmab_jax.specification.writing import written

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fmab_jax as fmab
-from fmab_jax.model.normalisation import membership_shares
+from fmab_jax.model.mixture import membership_shares
 from fmab_jax.results.intervals import intervals_of
 from fmab_jax.uncertainty.alignment import like_fit
 from tests import family

@@ -8,7 +8,8 @@ from fmab_jax.estimation.gem.regressions import Expected, ItemRegressions, Point
 from fmab_jax.integration.joint import by_batch
 from fmab_jax.integration.likelihood import Blocks, e_step, with_constant
 from fmab_jax.integration.quadrature import Rule
-from fmab_jax.integration.route import Route, reduced
+from fmab_jax.integration.reduced import reduced
+from fmab_jax.integration.route import Route
 from fmab_jax.model.batches import merged
 from fmab_jax.model.factored import Factored, expanded, factored, merged_items
 from fmab_jax.model.params import Params
@@ -139,7 +140,7 @@ def _prior_slopes(
     on_items = model._replace(**slopes)
     shortfalls = (identity - covariances[: structure.n_roots]).sum(0)
     on_variance -= 0.5 * penalty.covariance_strength * shortfalls
-    return on_items, (on_mean, on_variance * identity if structure.correlated else on_variance)
+    return on_items, (on_mean, on_variance * identity if structure.confirmatory else on_variance)
 
 
 def _precisions(model: Factored, pulls: Factored, penalty: Penalty) -> Factored:

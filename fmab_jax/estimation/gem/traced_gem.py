@@ -16,9 +16,8 @@ from fmab_jax.integration.accuracy import generous_size
 from fmab_jax.integration.likelihood import Blocks, in_blocks, total_log_likelihood
 from fmab_jax.integration.quadrature import check_points, select_rule
 from fmab_jax.integration.route import Route
-from fmab_jax.integration.traced_likelihood import usable_params, usable_sample
 from fmab_jax.model.factored import factored
-from fmab_jax.model.inputs import is_traced
+from fmab_jax.model.inputs import is_traced, usable_params, usable_sample
 from fmab_jax.model.normalisation import standardized, transformed
 from fmab_jax.model.params import EFFECTS, MAY_VARY, Params
 from fmab_jax.model.prior import DEFAULT_PRIOR, Penalty, Prior, penalty_of
@@ -136,7 +135,7 @@ def _pinned(params: Params, structure: ParameterTable) -> tuple[Params, Array, A
     """`params` with zeros that fix their rotation, the loadings left free, and the turn made."""
     xp, q = namespace(params.loadings), structure.factors
     free, turn = xp.asarray(structure.pattern, params.loadings.dtype), xp.eye(q)
-    if q > 1 and not structure.correlated:
+    if q > 1 and not structure.confirmatory:
         anchors = anchors_for(params.loadings, structure)
         free, turn = free.at[anchors].set(xp.tri(q)), jnp.linalg.qr(params.loadings[anchors].T)[0]
     params = transformed(params, turn)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fmab_jax.estimation.starts.spectral import Margins, margins
 from fmab_jax.model.factored import merged_items
-from fmab_jax.model.normalisation import ruled_out
+from fmab_jax.model.mixture import ruled_out
 from fmab_jax.model.sample import Sample
 from fmab_jax.model.table.parameter_table import ParameterTable
 

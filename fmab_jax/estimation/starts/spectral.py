@@ -104,7 +104,7 @@ def _axes_of(correlations: np.ndarray, structure: ParameterTable) -> np.ndarray:
         leading = vectors[:, ::-1][:, :count] * np.sqrt(np.maximum(values[::-1][:count], 0.05))
         return leading * np.where(leading.sum(0) < 0, -1, 1)
 
-    if not structure.correlated:
+    if not structure.confirmatory:
         communalities = (axes(correlations, structure.factors) ** 2).sum(1)
         np.fill_diagonal(correlations, np.minimum(communalities, 0.9))
         return axes(correlations, structure.factors)

@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 
 from fmab_jax.estimation.starts.proposals import scattered
-from fmab_jax.model.normalisation import mixture_moments, reordered, standardized
+from fmab_jax.model.mixture import mixture_moments
+from fmab_jax.model.normalisation import reordered, standardized
 from fmab_jax.model.params import MAY_VARY, Params
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.specification.writing import rewritten

@@ -76,7 +76,7 @@ def anchors_for(loadings: Array, structure: ParameterTable) -> Array:
 def movable(structure: ParameterTable, anchors: np.ndarray | None = None) -> np.ndarray:
     """The entries of the vector that are free once zeros on the `anchors` fix the rotation."""
     free, q = np.ones(structure.coordinates.size, bool), structure.factors
-    if not structure.correlated and q > 1:
+    if not structure.confirmatory and q > 1:
         anchors = structure.anchor_rows[:q] if anchors is None else anchors
         rows, factors = np.triu_indices(q, 1)
         free[structure.coordinates.slots.loadings[anchors[rows], :, factors]] = False
@@ -106,5 +106,5 @@ def _idle(structure: ParameterTable) -> tuple[list[int], list[tuple[int, int]]]:
     shifts = np.flatnonzero(structure.symmetries.shiftable).tolist()
     rescalable = np.flatnonzero(structure.symmetries.rescalable).tolist()
     return shifts, [
-        (r, s) for r in rescalable for s in range(r + 1) if r == s or not structure.correlated
+        (r, s) for r in rescalable for s in range(r + 1) if r == s or not structure.confirmatory
     ]

@@ -179,8 +179,8 @@ class ParameterTable:
         return Coordinates(self)
 
     @property
-    def correlated(self) -> bool:
-        """Whether the model is confirmatory, so that its factors may correlate; see `bifactor`."""
+    def confirmatory(self) -> bool:
+        """Whether the table fixes the rotation, so that factors may correlate; see `bifactor`."""
         return not self.exploratory
 
     @cached_property

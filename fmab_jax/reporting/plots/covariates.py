@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from fmab_jax.errors import DataError, ModelError
-from fmab_jax.model.normalisation import membership_shares
+from fmab_jax.model.mixture import membership_shares
 from fmab_jax.model.params import Params
 from fmab_jax.model.sample import sample_of
 from fmab_jax.options import choice

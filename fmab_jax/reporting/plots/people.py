@@ -16,7 +16,7 @@ from fmab_jax.data import Data
 from fmab_jax.errors import DataError, ModelError
 from fmab_jax.integration.posterior import Posterior
 from fmab_jax.model.factored import factored
-from fmab_jax.model.normalisation import from_means, membership_shares
+from fmab_jax.model.mixture import from_means, membership_shares
 from fmab_jax.model.population import extreme_shares, placements, with_bend
 from fmab_jax.model.sample import sample_of
 from fmab_jax.phrases import percent

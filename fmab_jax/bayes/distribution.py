@@ -22,7 +22,7 @@ from fmab_jax.errors import DataError, ModelError
 from fmab_jax.integration.accuracy import usual_size
 from fmab_jax.integration.likelihood import pattern_log_probabilities
 from fmab_jax.integration.quadrature import check_points
-from fmab_jax.integration.traced_likelihood import traced_route, traced_rule
+from fmab_jax.integration.traced_likelihood import route_and_rule
 from fmab_jax.model import inputs
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import Factored, continuous_batch, factored, residual_matrices
@@ -200,9 +200,10 @@ class FactorMixtureDistribution(Distribution):
         people = Sample(
             flat(patterns, shape, 1), None, flat(x, shape, 1), flat(self.groups, shape, 0)
         )
-        (k, q), route = params.means.shape[-2:], traced_route(params, self.link)
+        k, q = params.means.shape[-2:]
+        route, rule = route_and_rule(params, self.link, self.points, usual_size(q))
         # JAX remembers the precision in which it traced an array, so `fit` must not share this one.
-        rule = jax.tree.map(np.copy, traced_rule(params, self.points, usual_size(q)))
+        rule = jax.tree.map(np.copy, rule)
         ranks = event_shapes(params)
         own = {n: flat(getattr(params, n), shape, len(ranks[n])) for n in batch_shapes(params)}
 

@@ -162,8 +162,6 @@ def factor_mixture(
 ) -> None:
     """The model. Factors and components are integrated out, so NUTS sees only parameters."""
     model = prior_model(structure, chart, prior)
-    if route.skewed:  # a layout's nodes have their bend, which the likelihood adds for itself
-        rule = rule._replace(nodes=rule.nodes[..., : structure.factors])
     numpyro.factor("answers", total_log_likelihood(model, blocks, rule, route))
 
 

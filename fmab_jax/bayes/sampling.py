@@ -146,9 +146,9 @@ def sample(
     return inference_data.as_arviz(groups)
 
 
-def _of_fit(fit: Record, given: Specification, weights: Any) -> tuple[Data, Specification]:
-    """The data and the model of `fit`, beside which no option for either may be `given`."""
-    for name in [*given.given, *([] if weights is None else ["weights"])]:
+def _of_fit(fit: Record, options: Specification, weights: Any) -> tuple[Data, Specification]:
+    """The data and the model of `fit`. No `options` for either may stand beside it."""
+    for name in [*options.non_defaults, *([] if weights is None else ["weights"])]:
         raise ModelError(f"A Fit brings its own data and model. Leave out {name}.")
     if fit.data is None:
         raise ModelError("A loaded model holds no answers. Pass the data and the model's options.")

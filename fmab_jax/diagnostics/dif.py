@@ -22,6 +22,7 @@ from fmab_jax.results.fitted_data import fitted_data
 from fmab_jax.results.record import MODEL_FIELDS, structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.specification.model_options import structure_for
+from fmab_jax.specification.request import Specification
 from fmab_jax.specification.writing import enlarged
 from fmab_jax.uncertainty.information import degrees_of_freedom
 
@@ -143,7 +144,9 @@ def _enlarged(fit: Fit, varying: Any, covariates: Any) -> tuple[ParameterTable, 
 
     def asked(**changes: Any) -> ParameterTable:
         options = {name: getattr(fit, name) for name in MODEL_FIELDS} | changes
-        return structure_for(fit.coding, factors=fit.factors, components=fit.components, **options)
+        return structure_for(
+            fit.coding, Specification(factors=fit.factors, components=fit.components, **options)
+        )
 
     if not names and structure.components > 1:
         sloped = structure.factors and not structure.equal_loadings

@@ -9,7 +9,7 @@ import numpy as np
 from fmab_jax.estimation.objective import Objective
 from fmab_jax.integration.accuracy import Integrals
 from fmab_jax.integration.quadrature import Rule, select_rule
-from fmab_jax.integration.route import Route, must_move
+from fmab_jax.integration.route import Route, route_of
 from fmab_jax.integration.schemes import first_sizes, rule_in
 from fmab_jax.model.normalisation import identified, standardized, triangular
 from fmab_jax.model.params import Params
@@ -74,16 +74,7 @@ class Plan(NamedTuple):
     @property
     def route(self) -> Route:
         """How the items enter the likelihood."""
-        model = self.structure
-        effects, direct = bool(model.factors_on), tuple(sorted({j for j, _ in model.items_on}))
-        skewed = model.shape == "skewed"
-        needed = must_move(
-            model.items, spread=model.n_roots > 0, factor_effects=effects, skewed=skewed
-        )
-        moving = needed or (self.moving and effects)
-        return Route(
-            model.items, model.link, True, direct, moving, skewed=skewed, within=model.within
-        )
+        return route_of(self.structure, self.structure.link, moving=self.moving)
 
     def rule(self, size: int) -> Rule:
         """The rule that the user fixed, or else ours of `size` nodes."""

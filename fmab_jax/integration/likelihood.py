@@ -2,8 +2,8 @@
 
     log P(y) = log Σ_i Σ_t weight_i · w_t · P(y | z = mean_i + root_i x_t)
 
-for the nodes x_t and weights w_t of a `Rule`. Patterns pass in cache-sized blocks, and nothing of
-size patterns × nodes × items is formed for more than one block.
+for the nodes x_t and weights w_t of a `Rule`, which comes as `Route.bent` gives it. Patterns pass
+in cache-sized blocks, and nothing of size patterns × nodes × items is formed for more than one.
 """
 
 from collections.abc import Callable
@@ -67,7 +67,7 @@ def row_sums(mass: Array) -> Array:
 
 def pattern_log_probabilities(model: Factored, people: Sample, rule: Rule, route: Route) -> Array:
     """log P(y) for each of `people`, all at once. JAX differentiates it as it is written."""
-    return _log_probabilities(reduced(model, route), route.bent(rule), route.in_logs())(people)
+    return _log_probabilities(reduced(model, route), rule, route.in_logs())(people)
 
 
 def _log_probabilities(model: Reduced, rule: Rule, route: Route) -> Callable[[Sample], Array]:
@@ -83,7 +83,7 @@ def _log_probabilities(model: Reduced, rule: Rule, route: Route) -> Callable[[Sa
 
 def total_log_likelihood(model: Factored, blocks: Blocks, rule: Rule, route: Route) -> Array:
     """Σ count · log P(pattern). Pure: it works under `jit`, `grad` and `vmap`."""
-    return _total(route, reduced(model, route), blocks, route.bent(rule))
+    return _total(route, reduced(model, route), blocks, rule)
 
 
 class Expectations(NamedTuple):

@@ -6,6 +6,7 @@ that one compiled program serves every table and every rule, in bounded memory.
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,8 @@ from fmab_jax.integration.likelihood import Blocks, fold, in_blocks, row_sums
 from fmab_jax.integration.personal import is_personal, personal_terms
 from fmab_jax.integration.quadrature import Rule, gauss_hermite, padded
 from fmab_jax.integration.reduced import Reduced, reduced
-from fmab_jax.integration.route import Route, must_move
+from fmab_jax.integration.route import Route, route_of
 from fmab_jax.integration.tiles import padded_factors, resized, shares_programs
-from fmab_jax.model.batches import row_items
 from fmab_jax.model.factored import factored
 from fmab_jax.model.mixture import from_means
 from fmab_jax.model.params import Params
@@ -47,20 +47,6 @@ class Posterior(NamedTuple):
     deviations: np.ndarray  # (m, q)
 
 
-def route_of(params: Params, link: str, *, gaps: bool = True, moving: bool = True) -> Route:
-    """The route for NumPy `params`. Unless `moving`, factor effects reweight shared nodes."""
-    items, effects = params.items, params.factor_effects is not None
-    direct: tuple[int, ...] = ()
-    if params.item_effects is not None:
-        rows = np.atleast_2d(params.item_effects.any(-1)).any(0)
-        direct = tuple(np.unique(row_items(items)[rows]).tolist())
-    skewed, spread = params.skewness is not None, params.covariances.any()
-    moving = must_move(items, spread=spread, factor_effects=effects, skewed=skewed) or (
-        moving and effects
-    )
-    return Route(items, link, gaps, direct, moving, skewed=skewed, within=params.within)
-
-
 def posterior(
     params: Params,
     people: Sample,
@@ -80,7 +66,7 @@ def posterior(
         return _by_component(params, people, rule, link, precision)
     model, (k, q) = factored(without_extremes(params)), params.means.shape
     model = model if roots is None else model._replace(roots=roots)
-    route = route_of(params, link, gaps=has_gaps(people.patterns), moving=moving).on(rule)
+    route = replace(route_of(params, link, moving=moving), gaps=has_gaps(people.patterns)).on(rule)
     people, lacking = people._replace(counts=None), np.zeros(len(people.patterns), bool)
     if people.covariates is not None:
         lacking = np.isnan(people.covariates).any(1)

@@ -5,14 +5,17 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from fmab_jax.integration.quadrature import Rule
 from fmab_jax.integration.spherical import CentredRule
-from fmab_jax.model.batches import batches
+from fmab_jax.model.batches import batches, row_items
 from fmab_jax.model.items import Item
+from fmab_jax.model.params import Params
 from fmab_jax.model.population import (
     with_bend,
 )
+from fmab_jax.model.table.parameter_table import ParameterTable
 
 
 class Roles(NamedTuple):
@@ -75,17 +78,14 @@ class Route:
         return replace(self, moving=True, centred=True) if isinstance(rule, CentredRule) else self
 
     def bent(self, rule: Rule) -> Rule:
-        """`rule` with the further column that a skewed trait needs."""
+        """`rule` as the likelihood takes it: with a further column if the trait is skewed."""
         return rule._replace(nodes=with_bend(rule.nodes)) if self.skewed else rule
 
     @property
     def ways(self) -> int:
         """The most ways to answer one cluster of a `nesting`; 0 if they cannot be tabulated."""
-        if (
-            self.nesting is None
-            or self.nesting.shifted
-            or not all(i.categories for i in self.items)
-        ):
+        countable = all(item.categories for item in self.items)
+        if self.nesting is None or self.nesting.shifted or not countable:
             return 0
         ways = dict.fromkeys(self.nesting.clusters, 1)
         for item, cluster in zip(self.items, self.nesting.clusters, strict=True):
@@ -103,9 +103,33 @@ class Route:
         return 1 + items * (1 if self.nesting is None else self.nesting.size)
 
 
-def must_move(items: tuple[Item, ...], *, spread: bool, factor_effects: bool, skewed: bool) -> bool:
-    """Whether shared nodes cannot serve, where the components do or do not have any `spread`."""
-    return any(item.closed_form for item in items) if spread and not skewed else factor_effects
+def route_of(
+    model: ParameterTable | Params, link: str, *, moving: bool = True, any_values: bool = False
+) -> Route:
+    """The route for a table, or for NumPy `Params`. Unless `moving`, factor effects reweight nodes.
+
+    With `any_values`, it is right for all `Params` of the same shapes, so they may be traced.
+    """
+    items = model.items
+    if isinstance(model, ParameterTable):
+        direct = [j for j, _ in model.items_on]
+        skewed, effects, points = model.shape == "skewed", bool(model.factors_on), not model.n_roots
+    else:
+        skewed, effects = model.skewness is not None, model.factor_effects is not None
+        points = not (model.means.shape[-1] if any_values else model.covariances.any())
+        direct = [] if model.item_effects is None else row_items(items).tolist()
+        if direct and not any_values:
+            direct = row_items(items)[np.atleast_2d(model.item_effects.any(-1)).any(0)].tolist()
+    # Nodes must follow continuous answers, and effects cannot reweight a point or a skewed law.
+    must_move = effects if points or skewed else any(item.closed_form for item in items)
+    return Route(
+        items,
+        link,
+        direct=tuple(sorted(set(direct))),
+        moving=must_move or (moving and effects),
+        skewed=skewed,
+        within=model.within,
+    )
 
 
 @lru_cache(maxsize=256)

@@ -9,7 +9,7 @@ import numpy as np
 from fmab_jax.integration.accuracy import generous_size
 from fmab_jax.integration.likelihood import Blocks, in_blocks, total_log_likelihood
 from fmab_jax.integration.quadrature import Rule, check_points, select_rule
-from fmab_jax.integration.route import Route, must_move
+from fmab_jax.integration.route import Route, route_of
 from fmab_jax.model import inputs
 from fmab_jax.model.factored import factored
 from fmab_jax.model.inputs import usable_params, usable_sample
@@ -53,28 +53,19 @@ def log_likelihood(
         return np.float64(_evaluate(params, people, points, link))
 
 
-def traced_route(params: Params, link: str) -> Route:
-    """A route that is right for any values of `params`, which may be traced."""
-    items, effects = params.items, params.factor_effects is not None
-    direct = () if params.item_effects is None else tuple(range(len(items)))
-    skewed, spread = params.skewness is not None, params.means.shape[-1] > 0
-    needed = must_move(items, spread=spread, factor_effects=effects, skewed=skewed)
-    return Route(items, link, True, direct, needed or effects, skewed=skewed, within=params.within)
-
-
-def traced_rule(params: Params, points: int | None, size: int) -> Rule:
-    """The user's rule, or ours of `size` nodes; one node where there is nothing to integrate."""
-    q = params.means.shape[-1]
-    exact = not q or (params.skewness is None and all(item.closed_form for item in params.items))
-    return select_rule(q, points, 1 if exact else size)
+def route_and_rule(params: Params, link: str, points: int | None, size: int) -> tuple[Route, Rule]:
+    """Those for `params`, which may be traced. The rule is the user's, or ours of `size` nodes."""
+    q, route = params.means.shape[-1], route_of(params, link, any_values=True)
+    exact = not q or not (route.roles.tabulated or route.roles.personal)
+    return route, route.bent(select_rule(q, points, 1 if exact else size))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _evaluate(params: Params, people: Sample, points: int | None, link: str) -> Array:
     if not len(people.patterns):
         return jnp.zeros(())
-    (k, q), route = params.means.shape, traced_route(params, link)
-    rule = traced_rule(params, points, generous_size(q))
+    k, q = params.means.shape
+    route, rule = route_and_rule(params, link, points, generous_size(q))
     cells = k * len(rule.nodes) * (len(route.items) if route.roles.personal else 1)
     rows = max(1, min(len(people.patterns), 2**20 // cells, 1024))
     people = people._replace(covariates=from_means(params, people.covariates))

@@ -19,6 +19,7 @@ from fmab_jax.model.params import AXES, EFFECTS, MAY_VARY, Params, varies_with
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.results.record import Computation, fields_of
 from fmab_jax.specification.model_options import structure_for
+from fmab_jax.specification.request import Specification
 
 
 def fields_from_params(
@@ -55,17 +56,19 @@ def fields_from_params(
         varying.add("residual_variances")
     structure = structure_for(
         coding,
-        factors=q,
-        components=k,
-        covariance="full" if params.covariances.any() else "zero",
-        varying=varying if q else varying - {"loadings"},
-        membership_on=covariates * (params.membership_effects is not None),
-        factors_on=covariates * (params.factor_effects is not None),
-        items_on={names[j]: covariates for j in direct},
-        correlated_residuals=params.residual_covariances is not None,
-        shape="normal" if params.skewness is None else "skewed",
-        floor=params.floor is not None,
-        ceiling=params.ceiling is not None,
+        Specification(
+            factors=q,
+            components=k,
+            covariance="full" if params.covariances.any() else "zero",
+            varying=varying if q else varying - {"loadings"},
+            membership_on=covariates * (params.membership_effects is not None),
+            factors_on=covariates * (params.factor_effects is not None),
+            items_on={names[j]: covariates for j in direct},
+            correlated_residuals=params.residual_covariances is not None,
+            shape="normal" if params.skewness is None else "skewed",
+            floor=params.floor is not None,
+            ceiling=params.ceiling is not None,
+        ),
     )
     options = fields_of(structure, coding)
     del options["link"]

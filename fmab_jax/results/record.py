@@ -24,6 +24,7 @@ from fmab_jax.model.units import units_of
 from fmab_jax.runtime.precision import resolve
 from fmab_jax.specification import axis_names as labels
 from fmab_jax.specification.model_options import OF_PARAMS, options_of, structure_for
+from fmab_jax.specification.request import Specification
 from fmab_jax.specification.row_names import Words, words_of
 from fmab_jax.specification.rows import Row
 from fmab_jax.specification.to_rows import rows_of
@@ -226,7 +227,7 @@ class Record:
             return self._table
         options = {name: getattr(self, name) for name in MODEL_FIELDS}
         return structure_for(
-            self.coding, factors=self.factors, components=self.components, **options
+            self.coding, Specification(factors=self.factors, components=self.components, **options)
         )
 
     def _rows(self, params: Params | None = None) -> tuple[Row, ...]:

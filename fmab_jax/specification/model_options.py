@@ -1,7 +1,7 @@
 """From the options of `fit`, by names of items and columns, to a parameter table, and back."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from fmab_jax.phrases import listing
 from fmab_jax.specification.axis_names import covariate_names, items_of
 from fmab_jax.specification.writing import in_each_group, written
 
+if TYPE_CHECKING:
+    from fmab_jax.specification.request import Specification
+
 OF_PARAMS = ("correlated_residuals", "shape", "floor", "ceiling")  # options that `Params` show
 PAIR_FACTOR = (
     "For two items with categories, such as a and b, write a small factor in the model's text: "
@@ -26,88 +29,81 @@ PAIR_FACTOR = (
 )
 
 
-def structure_for(
-    coding: Coding,
-    *,
-    factors: Any = 1,
-    components: int = 1,
-    covariance: str = "full",
-    link: str = "logit",
-    free_loadings: Any = None,
-    varying: Any = None,
-    equal_loadings: bool = False,
-    membership_on: Any = None,
-    factors_on: Any = None,
-    items_on: Any = None,
-    correlated_residuals: bool = False,
-    shape: str = "normal",
-    floor: bool = False,
-    ceiling: bool = False,
-    within: Any = None,
-) -> ParameterTable:
-    """The model that the options of `fit` describe, for data with this `coding`."""
-    items, zero = items_of(coding), choice("covariance", covariance, COVARIANCES) == "zero"
-    named = isinstance(factors, Mapping)
-    most = limits.MAX_BIFACTORS if named or free_loadings is not None else limits.MAX_FACTORS
-    most = limits.MAX_COMPONENTS - 1 if zero else most
-    q = whole_number("factors", len(factors) if named else factors, least=int(named), most=most)
-    k = components_for(coding, components) if within is None else classes_for(coding, components)
-    switches = {"equal_loadings": equal_loadings, "correlated_residuals": correlated_residuals}
-    for name, switch in (switches | {"floor": floor, "ceiling": ceiling}).items():
-        if not isinstance(switch, bool | np.bool_):
+def structure_for(coding: Coding, options: "Specification") -> ParameterTable:
+    """The table that the `options` write, for data with this `coding`, which has any known groups.
+
+    A `model` among them is left to `Specification.table`.
+    """
+    items, covariance = items_of(coding), choice("covariance", options.covariance, COVARIANCES)
+    q = _factors_for(options)
+    count = components_for if options.within is None else classes_for
+    k = count(coding, options.components)
+    _check_options(options, items, q, k)
+    mask = _mask(coding, options.factors, q, options.free_loadings)
+    structure = written(
+        items=items,
+        factors=q,
+        components=k,
+        covariance=covariance if q else "full",
+        link=checked_link(options.link, items),
+        mask=None if mask is None else tuple(map(tuple, mask.tolist())),
+        equal_loadings=bool(options.equal_loadings),
+        varying=varying_for(coding, items, options.varying, q, k),
+        known_groups=coding.groups is not None and options.within is None,
+        covariates=len(covariate_names(coding)),
+        membership_on=_columns(coding, options.membership_on),
+        factors_on=_columns(coding, options.factors_on),
+        items_on=_direct_pairs(coding, options.items_on),
+        correlated_residuals=bool(options.correlated_residuals),
+        shape=choice("shape", options.shape, SHAPES),
+        floor=bool(options.floor),
+        ceiling=bool(options.ceiling),
+    )
+    if options.within is not None and coding.groups is not None:
+        if structure.membership_on or (structure.exploratory and q > 1):
+            raise ModelError("within= takes neither membership_on nor several exploratory factors.")
+        structure = in_each_group(structure, len(coding.groups.levels))
+    check_population(structure, options.shape)
+    if covariance != "zero" and not structure.bifactor:
+        whole_number("factors", q, least=0, most=limits.MAX_FACTORS)
+    return structure
+
+
+def _factors_for(options: "Specification") -> int:
+    """The number of factors, within the limit of the largest model that the options could be."""
+    factors, named = options.factors, isinstance(options.factors, Mapping)
+    if options.covariance == "zero":
+        most = limits.MAX_COMPONENTS - 1
+    elif named or options.free_loadings is not None:
+        most = limits.MAX_BIFACTORS
+    else:
+        most = limits.MAX_FACTORS
+    return whole_number("factors", len(factors) if named else factors, least=int(named), most=most)
+
+
+def _check_options(options: "Specification", items: Sequence[Item], q: int, k: int) -> None:
+    """Refuse options that have no meaning for these items, q factors and k components."""
+    for name in "equal_loadings", "correlated_residuals", *EXTREMES:
+        if not isinstance(switch := getattr(options, name), bool | np.bool_):
             raise ModelError(f"{name} must be True or False; got {switch!r}.")
-    if correlated_residuals and sum(item.closed_form for item in items) < 2:
+    if options.correlated_residuals and sum(item.closed_form for item in items) < 2:
         raise ModelError(f"correlated_residuals needs at least two continuous items. {PAIR_FACTOR}")
-    if not q:
-        given = {"free_loadings": free_loadings is not None, "equal_loadings": equal_loadings}
-        for name, used in (given | {"factors_on": as_list(factors_on)}).items():
-            if used:
-                raise ModelError(f"{name} needs factors, and factors=0 has none.")
+    of_factors = {
+        "free_loadings": options.free_loadings is not None,
+        "equal_loadings": options.equal_loadings,
+        "factors_on": as_list(options.factors_on),
+    }
+    for name, used in of_factors.items():
+        if used and not q:
+            raise ModelError(f"{name} needs factors, and factors=0 has none.")
     unequal = {item.name for item in items if item.has_units or not item.ordered}
-    if equal_loadings and unequal:
+    if options.equal_loadings and unequal:
         raise ModelError(
             f"equal_loadings does not apply to {' or '.join(sorted(unequal))} items, whose "
             "loadings have no common unit."
         )
-    if k == 1 and as_list(membership_on):
+    if k == 1 and as_list(options.membership_on):
         raise ModelError("membership_on needs at least 2 components.")
-    mask = _mask(coding, factors, q, free_loadings)
-    structure = written(
-        items,
-        q,
-        k,
-        covariance if q else "full",
-        checked_link(link, items),
-        None if mask is None else tuple(map(tuple, mask.tolist())),
-        bool(equal_loadings),
-        varying_for(coding, items, varying, q, k),
-        coding.groups is not None and within is None,
-        len(covariate_names(coding)),
-        _columns(coding, membership_on),
-        _columns(coding, factors_on),
-        tuple(
-            sorted(
-                {
-                    (j, column)
-                    for name, own in direct_effects(items_on).items()
-                    for j in _positions(coding, name, "items_on")
-                    for column in _columns(coding, own)
-                }
-            )
-        ),
-        bool(correlated_residuals),
-        choice("shape", shape, SHAPES),
-        bool(floor),
-        bool(ceiling),
-    )
-    if within is not None and coding.groups is not None:
-        if structure.membership_on or (structure.exploratory and q > 1):
-            raise ModelError("within= takes neither membership_on nor several exploratory factors.")
-        structure = in_each_group(structure, len(coding.groups.levels))
-    check_population(structure, shape)
-    if not zero and not structure.bifactor:
-        whole_number("factors", q, least=0, most=limits.MAX_FACTORS)
-    return structure
 
 
 def options_of(structure: ParameterTable, coding: Coding) -> dict[str, Any]:
@@ -190,6 +186,7 @@ def direct_effects(items_on: Any) -> Mapping[Any, Any]:
 
 
 def components_for(coding: Coding, components: Any) -> int:
+    """The number of components, which are the known groups if there are any."""
     k = whole_number("components", components, most=limits.MAX_COMPONENTS)
     if coding.groups is None:
         return k
@@ -240,6 +237,17 @@ def _columns(coding: Coding, names: Any) -> tuple[int, ...]:
     return tuple(column for column, owner in enumerate(owners) if owner in wanted)
 
 
+def _direct_pairs(coding: Coding, items_on: Any) -> tuple[tuple[int, int], ...]:
+    """Each (item, column of covariates) that has a direct effect."""
+    pairs = {
+        (j, column)
+        for name, covariates in direct_effects(items_on).items()
+        for j in _positions(coding, name, "items_on")
+        for column in _columns(coding, covariates)
+    }
+    return tuple(sorted(pairs))
+
+
 def _mask(coding: Coding, factors: Any, q: int, free_loadings: Any) -> np.ndarray | None:
     """(p, q): the loadings that exist, or None for an exploratory model."""
     names, p = coding.item_names, len(coding.item_names)
@@ -282,18 +290,20 @@ def varying_for(coding: Coding, items: Sequence[Item], varying: Any, q: int, k: 
     chosen = {} if q else {"intercepts": tuple(range(len(items)))}
     for kind, names in asked.items():
         choice("varying", kind, Varying._fields)
+        of_all = kind == "intercepts" or (kind == "loadings" and q > 0)
         able = [
             j
             for j, item in enumerate(items)
-            if kind
-            in ("intercepts", item.parameter and item.parameter.varies_with, "loadings" * (q > 0))
+            if of_all or (item.parameter and item.parameter.varies_with == kind)
         ]
-        switch = isinstance(names, bool | np.bool_)
-        own = able * bool(names) if switch else _positions(coding, names, "varying")
-        if not able or not set(own) <= set(able):
+        if isinstance(names, bool | np.bool_):
+            named = able if names else []
+        else:
+            named = _positions(coding, names, "varying")
+        if not able or not set(named) <= set(able):
             needs = "factors" if kind == "loadings" else "continuous items"
             raise ModelError(f"varying={kind!r} applies only to {needs}.")
-        chosen[kind] = tuple(sorted(set(own)))
+        chosen[kind] = tuple(sorted(set(named)))
     if not q and not any(chosen.values()):
         raise NotIdentifiedError(
             "With factors=0 and nothing that varies, the components are alike."

@@ -53,9 +53,9 @@ class Specification:
         if self.model is not None:
             object.__setattr__(self, "model", model_in(self.model))
         for name, value in self.text.settings.items() if self.text else ():
-            if self.given.get(name, value) != value:
+            if self.non_defaults.get(name, value) != value:
                 raise ModelError(
-                    f"{name}={self.given[name]!r} disagrees with the model text, which has "
+                    f"{name}={self.non_defaults[name]!r} disagrees with the model text, which has "
                     f"'{SETTING_MARK} {name} = {value}'. Remove one of the two."
                 )
             object.__setattr__(self, name, value)
@@ -66,7 +66,7 @@ class Specification:
         return cls(**{name: options[name] for name in OPTIONS if name in options})
 
     @property
-    def given(self) -> dict[str, Any]:
+    def non_defaults(self) -> dict[str, Any]:
         """The options that are not at their defaults."""
         pairs = ((field, getattr(self, field.name)) for field in fields(self))
         return {f.name: x for f, x in pairs if type(x) is not type(f.default) or x != f.default}
@@ -114,15 +114,13 @@ class Specification:
         """The model's table for data with this `coding`, and what its rows are called."""
         if self.text:
             return self.as_rows(coding).table(coding)
-        options = self.given
-        options.pop("known_groups", None)  # the coding has them
-        if options.pop("model", None) is None:
-            structure = structure_for(coding, **options)
+        if self.model is None:
+            structure = structure_for(coding, self)
             return structure, words_of(structure, coding, names_of_factors(self.factors))
         rows = (*self.model, *self._rows_of_shape())
         words = words_for(rows, coding, self.components)
         structure = structure_from(rows, words, self.link)
-        _check_agreement(structure, coding, options)
+        _check_agreement(structure, coding, self.non_defaults)
         return structure, words
 
     def _rows_of_shape(self) -> Iterator[Row]:
@@ -138,7 +136,7 @@ class Specification:
         """The same model, with any text turned into the rows that it means for these data."""
         if not self.text:
             return self
-        options, q = self.given, len(factors_in(self.outline))
+        options, q = self.non_defaults, len(factors_in(self.outline))
         for name in options.keys() & {"factors", "free_loadings", "equal_loadings"}:
             if name != "factors" or options[name] != q:
                 raise ModelError(
@@ -179,16 +177,18 @@ USUAL = Specification()
 
 def _check_agreement(structure: ParameterTable, coding: Coding, options: dict[str, Any]) -> None:
     """Refuse options that say something else than the table does."""
+    options = {name: x for name, x in options.items() if name not in ("model", "known_groups")}
     said: dict[str, Any] = {"factors": structure.factors, "components": structure.components}
     said |= options_of(structure, coding)
     if structure.within > 1 and coding.groups is not None:
         said = {"components": structure.within, "within": coding.groups.name}
         options = {name: x for name, x in options.items() if said.get(name) != x}
     for name, value in options.items():
-        named: dict[str, Any] = (
-            {"free_loadings": None} if isinstance(value, Mapping) and name == "factors" else {}
-        )
-        if structure_for(coding, **said | named | {name: value}) != structure_for(coding, **said):
+        changes = {name: value}
+        if name == "factors" and isinstance(value, Mapping):
+            changes["free_loadings"] = None
+        asked, described = Specification(**said | changes), Specification(**said)
+        if structure_for(coding, asked) != structure_for(coding, described):
             raise ModelError(
                 f"{name}={value!r} disagrees with the table given as model=, which describes the "
                 f"whole model. Leave {name} out, and edit the table."

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,6 @@ from fmab_jax.model.table.entries import COMPONENT_AXES, Entries, ancillary_rows
 from fmab_jax.model.table.parameter_table import FIXED, ParameterTable, Varying, is_bifactor
 
 _NOTHING = Varying()
-_READ_BACK = (
-    *("items", "factors", "components", "covariance", "link", "mask", "equal_loadings", "varying"),
-    *("known_groups", "covariates", "membership_on", "factors_on", "items_on"),
-    *("correlated_residuals", "shape", "floor", "ceiling", "within"),
-)
 
 
 @lru_cache(maxsize=256)  # equal options give one object, so what follows is worked out once
@@ -102,6 +98,9 @@ def written(
         varying=varying,
         exploratory=mask is None,
     )
+
+
+_READ_BACK = tuple(signature(written).parameters)  # a table has a property for each
 
 
 def rewritten(structure: ParameterTable, **changes: Any) -> ParameterTable:

@@ -5,8 +5,9 @@ import pytest
 from scipy.special import log_expit, log_ndtr, logsumexp
 
 from fmab_jax.estimation.objective import FIRST, Objective
-from fmab_jax.integration.posterior import posterior, route_of
+from fmab_jax.integration.posterior import posterior
 from fmab_jax.integration.quadrature import rule_of_size
+from fmab_jax.integration.route import route_of
 from fmab_jax.model.inputs import as_patterns
 from fmab_jax.model.prior import penalty_of
 from fmab_jax.model.sample import Sample

@@ -18,6 +18,7 @@ from fmab_jax.model.sample import Sample
 from fmab_jax.results.conditional_posterior import ConditionalPosterior
 from fmab_jax.results.record import plan_of
 from fmab_jax.specification.model_options import structure_for
+from fmab_jax.specification.request import Specification
 from tests.datasets import shared
 from tests.fits import quiet_fit
 from tests.grid import on_grid
@@ -149,7 +150,7 @@ def test_gem_refuses_it():
 def test_nodes_are_never_centred_on_one_of_several_modes():
     plan = plan_of(fitted(), data())
     for name, centres in (("binary", True), ("guessing", False)):
-        structure = structure_for(Coding.plain("abcdefghijkl", name), factors=5)
+        structure = structure_for(Coding.plain("abcdefghijkl", name), Specification(factors=5))
         assert may_centre(plan._replace(structure=structure)) == centres
 
 
@@ -177,7 +178,7 @@ def test_plausible_values_visit_both_modes():
 
 def test_the_sampling_prior_is_beta_in_density_and_in_draws():
     item = TYPES["guessing"]()
-    prior = hyperparameters(DEFAULT_SAMPLING_PRIOR, structure_for(data().coding))
+    prior = hyperparameters(DEFAULT_SAMPLING_PRIOR, structure_for(data().coding, Specification()))
     ancillary = np.linspace(1e-4, 6, 60_000)
     mass = np.exp(item.ancillary_log_density(ancillary, prior)).cumsum()
     beta = stats.beta(3, 9)

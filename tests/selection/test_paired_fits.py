@@ -10,6 +10,7 @@ from fmab_jax.results.record import fields_of
 from fmab_jax.selection.candidates import table_and_options
 from fmab_jax.selection.paired_fits import check_nested, shared_tables
 from fmab_jax.specification.model_options import structure_for
+from fmab_jax.specification.request import Specification
 from tests import family
 
 FRAME = family.frame("varying")
@@ -24,7 +25,7 @@ def unfitted(options, frame=FRAME, **reading):
     """A record of the model, with arbitrary parameters."""
     data = fmab.read(frame, **{"items": Q, "weight_type": "none"} | reading)
     table, options = table_and_options(data, None, options)
-    model = structure_for(table.coding, **options)
+    model = structure_for(table.coding, Specification(**options))
     return fmab.Fit(
         params=model.coordinates.params(np.ones(model.coordinates.size)),
         coding=table.coding,

@@ -107,7 +107,8 @@ def test_a_covariate_that_the_table_lacks_is_named():
 def test_the_options_of_a_structure_give_it_back(name):
     structure, table = planned(family.data(name), **family.options(name))
     sizes = {"factors": structure.factors, "components": structure.components}
-    assert structure_for(table.coding, **sizes, **options_of(structure, table.coding)) == structure
+    options = Specification(**sizes, **options_of(structure, table.coding))
+    assert structure_for(table.coding, options) == structure
 
 
 @pytest.mark.parametrize("collection", [list, tuple, set, np.array, pd.Index, pd.Series])

@@ -30,6 +30,7 @@ from fmab_jax.runtime.precision import computing_in, traced_in_double
 from fmab_jax.specification.axis_names import names_of_factors
 from fmab_jax.specification.identification import check_identified
 from fmab_jax.specification.model_options import structure_for
+from fmab_jax.specification.request import Specification
 
 
 class GemResult(NamedTuple):
@@ -97,7 +98,9 @@ def _structure_of(params: Params, **options: Any) -> ParameterTable:
     (k, q), names = params.means.shape, map(str, range(len(params.items)))
     coding = Coding.plain(names, params.item_types, [item.steps for item in params.items])
     varying = "intercepts" if any(map(params._varies, MAY_VARY)) else None
-    structure = structure_for(coding, factors=q, components=k, varying=varying, **options)
+    structure = structure_for(
+        coding, Specification(factors=q, components=k, varying=varying, **options)
+    )
     if part := "covariates" if effects else beyond_gem(structure):
         raise ModelError(f"gem cannot fit a model with {part}. Use `fit`.")
     check_identified(structure, names_of_factors(q))

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax.model.batches import Batch, batches, merged
-from fmab_jax.model.items import Item
-from fmab_jax.model.items.base import ANCILLARY_FIELDS
+from fmab_jax.model.items import ANCILLARY_FIELDS, Item
 from fmab_jax.model.params import AXES, ITEM_FIELDS, Params, ancillary_values
 from fmab_jax.runtime.matrices import Array, cholesky, namespace
 

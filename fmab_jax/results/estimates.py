@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fmab_jax.data.files.values import is_number
-from fmab_jax.model.items import Binary, parameters
-from fmab_jax.model.items.base import ANCILLARY_FIELDS
+from fmab_jax.model.items import ANCILLARY_FIELDS, Binary, parameters
 from fmab_jax.model.mixture import moments, weighted_loadings
 from fmab_jax.model.params import AXES, EFFECTS, EXTREMES, ITEM_FIELDS, Params, varies_with
 from fmab_jax.model.table.entries import COMPONENT_AXES

@@ -13,8 +13,8 @@ from fmab_jax.estimation.plan import Plan
 from fmab_jax.options import choice
 from fmab_jax.progress import Tick
 from fmab_jax.results.criteria import CRITERIA
-from fmab_jax.selection.candidates import Entry, Options, Rung
-from fmab_jax.selection.choosing import chosen, fit_ladder, possible
+from fmab_jax.selection.candidates import Options, Rung
+from fmab_jax.selection.choosing import Entry, chosen, fit_ladder, possible
 from fmab_jax.selection.model_names import MEANINGS
 from fmab_jax.selection.search_route import DECISIVE, Route
 from fmab_jax.selection.selection_table import ROUGH, Selection

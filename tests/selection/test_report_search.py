@@ -9,7 +9,8 @@ import fmab_jax as fmab
 from fmab_jax.estimation.nodes import rough_shortfall
 from fmab_jax.progress import no_tick
 from fmab_jax.selection import report_search
-from fmab_jax.selection.candidates import Entry, table_and_options
+from fmab_jax.selection.candidates import table_and_options
+from fmab_jax.selection.choosing import Entry
 from fmab_jax.selection.model_names import described
 from tests import family
 

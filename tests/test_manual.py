@@ -82,6 +82,15 @@ def test_links_and_commands_exist(page):
         cli.commands[name].make_context(name, arguments)
 
 
+def test_the_files_and_folders_of_the_architecture_exist():
+    paths = re.findall(r"`(\w[\w/]*(?:\.py|/))`", text_of(ROOT / "docs" / "architecture.md"))
+    tree = [
+        path for top in ("fmab_jax", "tests", "benchmarks") for path in ROOT.glob(f"{top}/**/*")
+    ]
+    ends = {path.as_posix() for path in {*tree, *(path.parent for path in tree)}}
+    assert [p for p in paths if not any(end.endswith(f"/{p.rstrip('/')}") for end in ends)] == []
+
+
 def test_the_reference_covers_every_public_name():
     reference = text_of(ROOT / "docs" / "api.md")
     assert [name for name in fmab.__all__ if f"`{name}`" not in reference] == []

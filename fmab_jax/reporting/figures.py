@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from fmab_jax.reporting import plots
 from fmab_jax.reporting.analysis import Analysis, Remarks
@@ -21,6 +22,7 @@ from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 
 _DPI = 150
+_COMPRESSION = 3  # zlib's level; its usual 6 takes a third longer, and saves an eighth
 _MOST_PAIRS = 6  # all pairs of up to four factors
 _PANELS, _MOST_PANELS = 12, 36  # items with category curves, in one picture and in all
 Draw = Callable[..., object]
@@ -46,9 +48,12 @@ def pictures(analysis: Analysis, remarks: Remarks) -> dict[str, list[Picture]]:
 
 
 def _image(draw: Draw) -> tuple[str, int]:
-    figure, buffer = Sheet(layout="constrained"), io.BytesIO()
+    """The PNG and its width. The canvas draws it once, where `savefig` would draw it twice."""
+    figure, buffer = Sheet(dpi=_DPI, layout="constrained"), io.BytesIO()
     draw(ax=figure.add_subplot())
-    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    FigureCanvasAgg(figure).print_png(
+        buffer, metadata={"Software": None}, pil_kwargs={"compress_level": _COMPRESSION}
+    )
     return base64.b64encode(buffer.getvalue()).decode(), round(100 * figure.get_figwidth())
 
 

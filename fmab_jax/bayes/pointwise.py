@@ -9,8 +9,10 @@ from fmab_jax.bayes import inference_data
 from fmab_jax.data import Data, read_like
 from fmab_jax.errors import ModelError
 from fmab_jax.estimation.plan import Plan
+from fmab_jax.integration.accuracy import RESCORING_SIZE, missed_by
 from fmab_jax.integration.posterior import posterior
 from fmab_jax.integration.quadrature import select_rule
+from fmab_jax.integration.spherical import centred_rule
 from fmab_jax.model.params import Params
 from fmab_jax.model.sample import sample_of
 from fmab_jax.options import whole_number
@@ -39,9 +41,16 @@ def posterior_memberships(result: Any, data: Any = None, *, draws: int = 1000) -
     rule, people = select_rule(q, points or None, size), sample_of(table, weightless=True)
     # Reweighted nodes were checked on the sampled people, but others may lie further out.
     moving = data is not None or bool(group.attrs.get("moving_nodes"))
-    total = np.zeros((len(table.patterns), k))
+    link, total = group.attrs["link"], np.zeros((len(table.patterns), k))
+    missed = np.zeros(len(total), bool)
+    if data is not None:
+        missed = missed_by(rule, models[0], people, link, users_rule=bool(points))
     for model in models:
-        total += posterior(model, people, rule, group.attrs["link"], moving=moving).memberships
+        memberships = posterior(model, people, rule, link, moving=moving).memberships
+        if missed.any():
+            centred = centred_rule(q, RESCORING_SIZE)
+            memberships[missed] = posterior(model, people.at(missed), centred, link).memberships
+        total += memberships
     return by_row(table, total / len(models), component_labels(table.coding, k))
 
 

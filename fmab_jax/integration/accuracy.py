@@ -13,7 +13,9 @@ from fmab_jax.model.params import Params
 from fmab_jax.model.sample import Sample
 
 Tolerance = Callable[[float], float]  # log-likelihood -> the error allowed in it
+RESCORING_SIZE = 512  # centred nodes, for the people whom shared ones miss
 _COMMON = 3  # times the median count
+_MISSED, _MISSED_BY_USERS_RULE = 1e-3, 1.0  # errors in one person's log-probability
 
 
 class Integral(NamedTuple):
@@ -65,6 +67,21 @@ def discrepancy(coarse: np.ndarray, fine: np.ndarray) -> float:
     """
     gap = fine - coarse
     return float(max(abs(gap.sum()), np.sqrt((gap**2).sum())))
+
+
+def missed_by(
+    rule: Rule, params: Params, people: Sample, link: str, *, users_rule: bool = False
+) -> np.ndarray:
+    """Whether each one's posterior lies beyond the shared nodes of `rule`, or falls between them.
+
+    Counts can put it anywhere, and a finer rule then disagrees. Categories bound it, and nodes
+    follow continuous answers. A `users_rule` is coarse by choice, so only gross errors count.
+    """
+    if not needs_nodes(params) or all(item.categories or item.closed_form for item in params.items):
+        return np.zeros(len(people.patterns), bool)
+    finer = rule_of_size(params.means.shape[1], 2 << (rule.size - 1).bit_length())
+    coarse, fine = (posterior(params, people, x, link).log_probabilities for x in (rule, finer))
+    return abs(fine - coarse) > (_MISSED_BY_USERS_RULE if users_rule else _MISSED)
 
 
 class Integrals:

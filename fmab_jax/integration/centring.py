@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fmab_jax.model.population import with_bend
 from fmab_jax.runtime.matrices import Array, diagonals
 from fmab_jax.runtime.precision import einsum
 
@@ -35,28 +36,25 @@ class Answers(NamedTuple):
 
     def on(self, centres: Array, roots: Array) -> "Answers":
         """The same in u, where the standard normal is centre + root · u."""
-        both = _times(
-            "ajhir,hirs->ajhis",
-            self.slopes,
-            jnp.concatenate(
-                [centres[..., None], jnp.broadcast_to(roots, (*centres.shape, centres.shape[-1]))],
-                axis=-1,
-            ),
-        )
+        roots = jnp.broadcast_to(roots, (*centres.shape, centres.shape[-1]))
+        placement = jnp.concatenate([centres[..., None], roots], axis=-1)
+        both = _times("ajhir,hirs->ajhis", self.slopes, placement)
         return self._replace(offsets=self.offsets + both[..., 0], slopes=both[..., 1:])
 
 
-def posterior_normals(kinds: Sequence[Answers], shape: tuple[int, int]) -> tuple[Array, ...]:
+def posterior_normals(
+    kinds: Sequence[Answers], shape: tuple[int, int], skewed: bool
+) -> tuple[Array, ...]:
     """The modes (people, k, q), roots of the inverse curvature there, and their log-determinants.
 
     Every type's log-probability is concave in its predictors, so Newton's method finds them if a
-    step that goes down is halved.
+    step that goes down is halved. A `skewed` trait has one more slope, on its bend.
     """
     fixed = [Answers(*kind[:3], *jax.lax.stop_gradient(kind[3:])) for kind in kinds]
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         places, best, change, count = state
-        value, gradient, root = _newton_terms(fixed, places + change)
+        value, gradient, root = _newton_terms(fixed, places + change, skewed)
         higher = value >= best
         change, places = (
             jnp.where(higher, _solved(root, gradient), change / 2),
@@ -67,14 +65,14 @@ def posterior_normals(kinds: Sequence[Answers], shape: tuple[int, int]) -> tuple
     def going(state: tuple[Array, ...]) -> Array:
         return (state[3] == 0) | ((jnp.abs(state[2]).max() > _NEAR) & (state[3] < _MOST_STEPS))
 
-    start = jnp.zeros((kinds[0].slopes.shape[-1], *shape[::-1]), kinds[0].slopes.dtype)
+    start = jnp.zeros((kinds[0].slopes.shape[-1] - skewed, *shape[::-1]), kinds[0].slopes.dtype)
     places, _, change, _ = jax.lax.while_loop(going, step, (start, start[0] - np.inf, start, 0))
     places += jnp.clip(change, -_NEAR, _NEAR)
     # A step of length zero carries the mode's derivative, by the implicit function theorem.
-    _, gradient, root = _newton_terms(kinds, places)
+    _, gradient, root = _newton_terms(kinds, places, skewed)
     change = _solved(jax.lax.stop_gradient(root), gradient)
     places += change - jax.lax.stop_gradient(change)
-    whitening = _newton_terms(kinds, places)[2]
+    whitening = _newton_terms(kinds, places, skewed)[2]
     return places.T, _turned(whitening, kinds).T, jnp.log(diagonals(whitening.T)).sum(-1)
 
 
@@ -91,10 +89,13 @@ def _turned(whitening: Array, kinds: Sequence[Answers]) -> Array:
     return whitening
 
 
-def _newton_terms(kinds: Sequence[Answers], places: Array) -> tuple[Array, Array, Array]:
+def _newton_terms(kinds: Sequence[Answers], places: Array, skewed: bool) -> tuple[Array, ...]:
     """At places (q, k, people): the log-posterior, its gradient, its curvature's `_whitening`."""
     value, gradient = -0.5 * (places**2).sum(0), -places
     precision = np.eye(len(places), dtype=places.dtype)[..., None, None]
+    if skewed:  # the bend is at first one more coordinate, which has no prior
+        places, gradient = with_bend(places.T).T, jnp.pad(gradient, [(0, 1), (0, 0), (0, 0)])
+        precision = np.pad(precision, [(0, 1), (0, 1), (0, 0), (0, 0)])
     for kind in kinds:
         predictor = kind.offsets.mT + _times("ajhir,rih->ajih", kind.slopes, places)
         differentiated = jax.grad(partial(_total, kind), has_aux=True)
@@ -105,7 +106,19 @@ def _newton_terms(kinds: Sequence[Answers], places: Array) -> tuple[Array, Array
             second = linear(jnp.broadcast_to(unit.reshape(-1, 1, 1, 1), predictor.shape))
             products = kind.slopes[..., None] * kind.slopes[row, ..., None, :]
             precision -= _times("ajhirs,ajih->rsih", products, second)
+    if skewed:
+        gradient, precision = _through_bend(places, gradient, precision)
     return value, gradient, _whitening(precision)
+
+
+def _through_bend(places: Array, gradient: Array, precision: Array) -> tuple[Array, Array]:
+    """The chain rule, from (x, bend) to x. The bend's curvature counts only where it adds."""
+    first, bend = np.eye(len(places) - 1, 1, dtype=places.dtype)[..., None], places[-1]
+    slope = first * places[0] / bend
+    precision = precision[:-1] + slope[:, None] * precision[-1]
+    precision = precision[:, :-1] + slope * precision[:, -1:]
+    precision += first[:, None] * first * jnp.maximum(-gradient[-1] / bend**3, 0)
+    return gradient[:-1] + slope * gradient[-1], precision
 
 
 def _total(kind: Answers, predictor: Array) -> tuple[Array, Array]:

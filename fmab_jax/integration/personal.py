@@ -19,6 +19,7 @@ from fmab_jax.integration.reduced import Part, Reduced
 from fmab_jax.integration.route import Route
 from fmab_jax.model.batches import Batch
 from fmab_jax.model.mixture import ruled_out
+from fmab_jax.model.population import with_bend
 from fmab_jax.model.sample import Sample, answers_to
 from fmab_jax.runtime.matrices import Array, cholesky, diagonals, inverse, namespace
 from fmab_jax.runtime.precision import einsum, matmul
@@ -72,12 +73,18 @@ def personal_terms(model: Reduced, people: Sample, rule: Rule, route: Route) -> 
     if frames:
         kinds = [kind.on(*frames[0]) for kind in kinds]
     if route.centred and kinds:
-        centres, roots, log_volumes = posterior_normals(kinds, (len(terms), k))
-        kinds, places = [kind.on(centres, roots) for kind in kinds], _placed(centres, roots, nodes)
+        centres, roots, log_volumes = posterior_normals(kinds, (len(terms), k), route.skewed)
+        nodes = nodes[..., : centres.shape[-1]]
+        places = _placed(centres, roots, nodes)
         terms += log_volumes[..., None] + 0.5 * (_dot(nodes, nodes) - _dot(places, places))
+        if route.skewed:  # the bend is that of each one's places, and is not linear in the nodes
+            places = with_bend(places)
+            logs = (_at_nodes(kind, _dot(kind.slopes[..., None, :], places)) for kind in kinds)
+            return Personal(sum(logs, terms), places)
+        kinds = [kind.on(centres, roots) for kind in kinds]
         frames.append([centres, roots])
     for kind in kinds:
-        terms += _at_nodes(kind, rule)
+        terms += _at_nodes(kind, matmul(kind.slopes, rule.nodes.T))
     for centres, roots in reversed(frames):
         nodes = _placed(centres, roots, nodes)
     return Personal(terms, nodes)
@@ -93,9 +100,9 @@ def _answers(batch: Batch, part: Part, people: Sample, link: str) -> Answers:
     )
 
 
-def _at_nodes(kind: Answers, rule: Rule) -> Array:
-    """log P(the batch's answers), (people, k, nodes)."""
-    predictor = kind.offsets[..., None] + matmul(kind.slopes, rule.nodes.T)
+def _at_nodes(kind: Answers, shifts: Array) -> Array:
+    """log P(the batch's answers), (people, k, nodes), where the nodes add `shifts` to `offsets`."""
+    predictor = kind.offsets[..., None] + shifts
     ancillary = None if kind.ancillary is None else kind.ancillary[:, :, None]
     logs = kind.log_probability(kind.y[..., None, None], predictor, ancillary)
     return (kind.given[..., None, None] * logs).sum(0)

@@ -8,7 +8,7 @@ import click
 
 import fmab_jax as fmab
 from fmab_jax.cli import flag_values as values, flags as shared
-from fmab_jax.cli.flags import FILES, OUTPUT, given, take_reading
+from fmab_jax.cli.flags import FILES, OUTPUT, given_options, take_reading
 from fmab_jax.cli.outputs import keep_apart, print_csv, saving
 
 _OF_TWO = ("compare", "lmr-test")
@@ -54,10 +54,10 @@ def analyze(
     reading, name = take_reading(options), analysis.replace("-", "_")
     function: Any = getattr(fmab, name, _plausible_values)
     work = partial(function, *fits)
-    for flag in given(options).keys() - inspect.signature(work).parameters.keys():
+    for flag in given_options(options).keys() - inspect.signature(work).parameters.keys():
         raise click.UsageError(f"--{flag} is not an option of {analysis}.")
     data = read_like(file, fits[-1].coding, survey=fits[-1].weight_type == "survey", **reading)
-    result = work(data=data, **given(options))
+    result = work(data=data, **given_options(options))
     printable = hasattr(type(result), "summary")
     with saving((output, lambda path: write_csv(result.to_frame() if printable else result, path))):
         if printable:

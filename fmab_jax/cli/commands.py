@@ -17,7 +17,7 @@ from click.core import ParameterSource
 import fmab_jax as fmab
 from fmab_jax.cli import flags as shared, interrupts
 from fmab_jax.cli.analyses import analyze
-from fmab_jax.cli.flags import FILES, OUTPUT, given, take, take_reading, take_unused
+from fmab_jax.cli.flags import FILES, OUTPUT, given_options, take, take_reading, take_unused
 from fmab_jax.cli.outputs import keep_apart, print_csv, saving
 from fmab_jax.errors import FmabError, FmabWarning
 
@@ -66,7 +66,7 @@ def fit(
     if from_scores and not standard_errors:
         raise click.UsageError("--from-scores goes with --standard-errors.")
     keep_apart(file, options["model"], output, predictions, parameter_table)
-    result = fmab.fit(_read(file, options), **given(options))
+    result = fmab.fit(_read(file, options), **given_options(options))
     if rotation:
         result = fmab.rotate(result, rotation)
     people = (predictions, lambda path: write_csv(result.predictions(), path))
@@ -119,11 +119,11 @@ def select(file: str, test: int, output: str | None, table: str | None, **option
         raise click.UsageError("--test is of the number of groups, which --known-groups fixes.")
     keep_apart(file, options["model"], output, table)
     data = _read(file, options)
-    result = fmab.select(data, **take(options, ("criterion", "rule")), **given(options))
+    result = fmab.select(data, **take(options, ("criterion", "rule")), **given_options(options))
     with saving((output, result.best.save), (table, partial(write_csv, result.table))):
         click.echo(result.summary())
         if test:
-            options = _tested(result.best, given(options))
+            options = _tested(result.best, given_options(options))
             click.echo("\n" + fmab.bootstrap_lrt(data, resamples=test, **options).summary())
 
 
@@ -157,7 +157,7 @@ def sample(file: str, output: str | None, **options: Any) -> None:
 
     keep_apart(file, options["model"], output)
     data = _read(file, options)
-    result = fmab.sample(data, **given(options))
+    result = fmab.sample(data, **given_options(options))
     with saving((output, partial(write_netcdf, result))):
         click.echo(summary_text(result))
 
@@ -179,7 +179,7 @@ def report(paths: tuple[str, ...], output: str | None, rotation: str, **options:
     if len(saved) > 1:
         raise click.UsageError("Give one FILE, or a saved MODEL and its FILE.")
     reading, turn = take_reading(options), None if rotation == "none" else rotation
-    page, asked = output or f"{Path(file).stem}.report.html", given(options)
+    page, asked = output or f"{Path(file).stem}.report.html", given_options(options)
     source = click.get_current_context().get_parameter_source
     for name in list(asked) if saved else ():
         if source(name) == ParameterSource.DEFAULT:
@@ -212,7 +212,7 @@ def invariance(file: str, table: str | None, means: str | None, **options: Any) 
     for name in take_unused(fmab.invariance, options):
         raise click.UsageError(f"--{name.replace('_', '-')} is not an option of invariance.")
     keep_apart(file, options["model"], table, means)
-    result = fmab.invariance(_read(file, options), **given(options))
+    result = fmab.invariance(_read(file, options), **given_options(options))
     with saving(
         (table, partial(write_csv, result.table.reset_index())),
         (means, partial(write_csv, result.means)),
@@ -248,7 +248,7 @@ def _read(file: str, options: dict[str, Any]) -> Any:
     from fmab_jax.specification.request import Specification
 
     reading = take_reading(options)
-    return table_for(file, Specification.of(given(options)), reading)
+    return table_for(file, Specification.of(given_options(options)), reading)
 
 
 def _say(kind: str, message: object) -> None:

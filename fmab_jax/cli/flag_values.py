@@ -64,12 +64,12 @@ def by_name(texts: Sequence[str]) -> dict[str, list[str]]:
 
 def by_column(texts: Sequence[str]) -> Any:
     """Values for all items, or a dict by column, in which None stands for the other items."""
-    own = [text for text in texts if _BY_COLUMN.match(re.sub(r'"[^"]*"', "x", text))]
-    common = [text for text in texts if text not in own]
-    if not own:
+    named = [text for text in texts if _BY_COLUMN.match(re.sub(r'"[^"]*"', "x", text))]
+    common = [text for text in texts if text not in named]
+    if not named:
         return one_or_more(*common)
     found: dict[str | None, Any] = {
-        name: values if len(values) > 1 else values[0] for name, values in by_name(own).items()
+        name: values if len(values) > 1 else values[0] for name, values in by_name(named).items()
     }
     return found | ({None: one_or_more(*common)} if common else {})
 
@@ -101,7 +101,7 @@ def varying(texts: Sequence[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for part in (part for text in texts for part in text.split(";")):
         kinds = by_name([part]) if "=" in part else dict.fromkeys(words(part), True)
-        found |= {kind.replace("-", "_"): own for kind, own in kinds.items() if kind != "none"}
+        found |= {kind.replace("-", "_"): items for kind, items in kinds.items() if kind != "none"}
     return found
 
 

@@ -26,7 +26,7 @@ FILES = (
 OUTPUT = Parsed("file", values.output)
 _CHOICES: dict[str, Any] = {  # nothing, one value, or a list of several
     "multiple": True,
-    "callback": lambda _, __, own: list(own) if len(own) > 1 else next(iter(own), None),
+    "callback": lambda _, __, texts: list(texts) if len(texts) > 1 else next(iter(texts), None),
 }
 _COVARIANCES = click.Choice(["full", "equal", "zero"])
 _POINTS = Parsed("auto|points", lambda text: text if text == "auto" else int(text))
@@ -38,13 +38,15 @@ _VARYING = "What differs by group: intercepts, loadings, residual-variances, or 
 
 def take(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """Remove `names` from `options`, and return those that the user gave."""
-    return given({name: options.pop(name, None) for name in names})
+    return given_options({name: options.pop(name, None) for name in names})
 
 
-def given(options: dict[str, Any]) -> dict[str, Any]:
+def given_options(options: dict[str, Any]) -> dict[str, Any]:
     """The options that the user gave. For the prior alone, None is a choice."""
-    own = {name: value for name, value in options.items() if value is not None or name == "prior"}
-    return own | {"model": values.model_file(own["model"])} if "model" in own else own
+    chosen = {
+        name: value for name, value in options.items() if value is not None or name == "prior"
+    }
+    return chosen | {"model": values.model_file(chosen["model"])} if "model" in chosen else chosen
 
 
 def take_unused(function: Callable[..., Any], options: dict[str, Any]) -> list[str]:
@@ -59,11 +61,11 @@ def take_reading(options: dict[str, Any]) -> dict[str, Any]:
     reading, factors = take(options, READING), options.get("factors")
     items = [item.strip() for item in reading["items"].split(",")] if "items" in reading else []
     if isinstance(factors, dict) and not items:
-        items = [item for own in factors.values() for item in own]
+        items = [item for listed in factors.values() for item in listed]
     elif options.get("model") and not items:
         from fmab_jax.specification.request import Specification
 
-        items = Specification.of(given(options)).items or []
+        items = Specification.of(given_options(options)).items or []
     for name, value in reading.items():
         if isinstance(value, dict) and None in value:
             if not items:

@@ -15,8 +15,8 @@ from fmab_jax.errors import FmabError
 
 def keep_apart(*paths: str | None) -> None:
     """Refuse to write over an input, or to write two results to one file."""
-    given = [os.path.realpath(os.path.expanduser(path)) for path in paths if path]
-    for one, other in combinations(given, 2):
+    resolved = [os.path.realpath(os.path.expanduser(path)) for path in paths if path]
+    for one, other in combinations(resolved, 2):
         both_exist = os.path.exists(one) and os.path.exists(other)
         if one == other or (both_exist and os.path.samefile(one, other)):
             raise FmabError(f"{Path(one).name!r} would be overwritten. Name another output file.")

@@ -358,33 +358,33 @@ def _with_columns_of(data: Data, coding: Coding) -> Data:
     return restored(data)
 
 
-def _target(name: str, answers: np.ndarray, given: ItemCoding, fitted: ItemCoding) -> ItemCoding:
+def _target(name: str, answers: np.ndarray, as_read: ItemCoding, fitted: ItemCoding) -> ItemCoding:
     """The model's coding. Yes and no stay as they were read, unless the model contradicts that."""
-    if not given.reading is fitted.reading is Reading.TWO:
+    if not as_read.reading is fitted.reading is Reading.TWO:
         return fitted
     meanings = fitted.meanings()
-    gaps = () if "" in given.no else ("",)  # which a tick box takes for no
+    gaps = () if "" in as_read.no else ("",)  # which a tick box takes for no
     answers = category_indices(answers)
-    for answer, values in ((YES, given.yes), (NO, given.no), (MISSING, gaps)):
+    for answer, values in ((YES, as_read.yes), (NO, as_read.no), (MISSING, gaps)):
         said = {meanings[value] for value in values if value in meanings}
         if (said - {answer}) and (answers == answer).any():
             raise DataError(
-                f"The item {name!r} was read with {given.describe()}, but the model has "
+                f"The item {name!r} was read with {as_read.describe()}, but the model has "
                 f"{fitted.describe()}. Pass the file or frame itself, or read it with the "
                 f"model's {option('yes')} and {option('missing')}."
             )
-    return given
+    return as_read
 
 
 def _as_column(data: Data, j: int, name: str, fitted: ItemCoding) -> Column:
     """An item's raw values again, in a spelling that the model knows if there is one."""
-    given, answers = data.coding.items[j], data.patterns[:, j]
-    if not given.reading.has_categories:
-        numbers, codes = np.unique(-answers if given.reversed else answers, return_inverse=True)
+    as_read, answers = data.coding.items[j], data.patterns[:, j]
+    if not as_read.reading.has_categories:
+        numbers, codes = np.unique(-answers if as_read.reversed else answers, return_inverse=True)
         return Column(name, numbers, codes[data.row_pattern])
     known = {*fitted.meanings(), *(value for empty in fitted.empty for value in empty.values)}
     # As in a file, each category has a code, and may have a label that counts for more.
-    spelled = [sorted(v, key=lambda s: (s not in known, not is_number(s))) for v in given.values]
+    spelled = [sorted(v, key=lambda s: (s not in known, not is_number(s))) for v in as_read.values]
     labels = {v[0]: s for v in spelled for s in v if s in known and not is_number(s)}
     levels = [None, *(v[0] if v else None for v in spelled)]
     return Column(name, levels, category_indices(answers)[data.row_pattern] + 1, labels=labels)

@@ -238,8 +238,8 @@ def load(source: Any, options: FileOptions, notes: Notes, *, all_items: bool) ->
 
 def refuse_options(what: str, options: FileOptions, **others: Any) -> None:
     """An option that could have no effect is a mistake, not something to pass over."""
-    given = {name: getattr(options, name) for name in ("encoding", "separator", "header", "sheet")}
-    for name, value in (given | others).items():
+    layout = {name: getattr(options, name) for name in ("encoding", "separator", "header", "sheet")}
+    for name, value in (layout | others).items():
         if value is not None and as_list(value):
             raise DataError(f"{option(name)} does not apply to {what}.")
 

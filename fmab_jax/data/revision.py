@@ -265,8 +265,8 @@ def with_background_missing(data: Data, missing: Any) -> Data:
         )
     stored = {entry.name: entry.codes for entry in data.coding.background_missing}
     new = restored(data)
-    for name, given in missing.items():
-        column, codes = background_column(new, name, "missing"), missing_tokens(given)
+    for name, declared in missing.items():
+        column, codes = background_column(new, name, "missing"), missing_tokens(declared)
         values = as_frame([column], None, {column: codes})
         assert new.background is not None and values is not None
         background = copy(new._background)

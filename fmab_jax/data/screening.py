@@ -88,12 +88,12 @@ def _copies(data: Data) -> list[tuple[str, str, bool]]:
         if not np.triu(possible, 1).any():
             return []
     columns, counts = np.asfortranarray(data.patterns[rows]).T, data.counts[rows]
-    given = answered(columns)
+    present = answered(columns)
     copies = []
     for j, second in enumerate(columns):
         for i in np.flatnonzero(possible[j, :j]):
-            both = given[i] & given[j]
-            if counts[both].sum() < _OVERLAP and not np.array_equal(given[i], given[j]):
+            both = present[i] & present[j]
+            if counts[both].sum() < _OVERLAP and not np.array_equal(present[i], present[j]):
                 continue
             r = _correlations(np.stack([columns[i][both], second[both]], 1).astype(float))[0, 1]
             if abs(r) > 1 - _ROUNDING:
@@ -104,10 +104,10 @@ def _copies(data: Data) -> list[tuple[str, str, bool]]:
 
 def _correlations(values: np.ndarray) -> np.ndarray:
     """Of each pair of columns over the rows that have both; NaN where one is constant there."""
-    given = answered(values).astype(float)
+    present = answered(values).astype(float)
     values = np.nan_to_num(values - np.fmax.reduce(values, axis=0))
-    n, sums = given.T @ given, values.T @ given
-    spreads = n * ((values**2).T @ given) - sums**2
+    n, sums = present.T @ present, values.T @ present
+    spreads = n * ((values**2).T @ present) - sums**2
     with np.errstate(divide="ignore", invalid="ignore"):
         products = np.where(spreads * spreads.T > 0, spreads * spreads.T, np.nan)
         return np.asarray((n * (values.T @ values) - sums * sums.T) / np.sqrt(products))

@@ -133,7 +133,7 @@ def dif(fit: Fit, data: Any = None, *, varying: Any = None, covariates: Any = No
 
 def _enlarged(fit: Fit, varying: Any, covariates: Any) -> tuple[ParameterTable, str]:
     """The model in which every item has what is tested, and that in words."""
-    structure, own = structure_of(fit), [c.name for c in fit.coding.covariates]
+    structure, in_model = structure_of(fit), [c.name for c in fit.coding.covariates]
     kinds, names = as_list(varying), as_list(covariates)
     if kinds and names:
         raise ModelError("Give varying= to compare the components, or covariates=, but not both.")
@@ -157,23 +157,23 @@ def _enlarged(fit: Fit, varying: Any, covariates: Any) -> tuple[ParameterTable, 
             what = " or ".join(kind.replace("_", " ") for kind in wanted)
             groups = f"the groups of {fit.known_groups}" if fit.known_groups else "the components"
             return enlarged(structure, larger, ()), f"{what} differ between {groups}"
-        if kinds or not own:
+        if kinds or not in_model:
             raise ModelError(
                 f"The {' and '.join(wanted)} of all items already vary, so there is nothing to "
                 "test. Compare them in `item_parameters`, or test a model in which they do not."
             )
-    if absent := [name for name in names if name_key(name) not in map(name_key, own)]:
+    if absent := [name for name in names if name_key(name) not in map(name_key, in_model)]:
         raise ModelError(
             f"The model has no covariate {listing(absent)}. Fit it with factors_on= or "
             "membership_on= first, or else a difference in the trait would pass for a faulty item."
         )
-    if not own:
+    if not in_model:
         raise ModelError(
             "The model has one component and no covariates, so there is nothing to compare. Fit "
             "it with known_groups=, factors_on= or more components."
         )
-    direct = asked(items_on=dict.fromkeys(fit.item_names, names or own)).items_on
-    return enlarged(structure, Varying(), direct), f"items depend on {listing(names or own)}"
+    direct = asked(items_on=dict.fromkeys(fit.item_names, names or in_model)).items_on
+    return enlarged(structure, Varying(), direct), f"items depend on {listing(names or in_model)}"
 
 
 def _further_entries(larger: ParameterTable, fitted: ParameterTable, j: int) -> np.ndarray:
@@ -186,8 +186,8 @@ def _further_entries(larger: ParameterTable, fitted: ParameterTable, j: int) -> 
         "ancillary": batch.ancillary[:, batch.columns == j].ravel(),
     }
     entries = [_direct_entries(larger, fitted, j).ravel()]
-    for name, own in parts.items():
-        entries.append(_parted_entries(larger, fitted, name, own).ravel())
+    for name, part in parts.items():
+        entries.append(_parted_entries(larger, fitted, name, part).ravel())
     return np.concatenate(entries)
 
 

@@ -89,7 +89,7 @@ def item_fit(fit: Fit, data: Any = None) -> ItemFit:
     tests, indices = [], []
     for j, estimated in enumerate(unshared_parameters(structure_of(fit), loadings=True)):
         rising = scores[j].argsort()
-        rows = np.hstack([_merged(own[j][..., rising] / effect) for own in tables])
+        rows = np.hstack([_merged(by_item[j][..., rising] / effect) for by_item in tables])
         seen, due = rows[:, np.isfinite(rows[1])]
         statistic = ((seen - due) ** 2 / due).sum() if len(due) else np.nan
         test = chi_squared(statistic, len(due) - rows.shape[1] - estimated * fitted)
@@ -158,10 +158,10 @@ def _curves(crosstab: Crosstab, tables: list[list[np.ndarray]]) -> "pd.DataFrame
 
     pieces, keys = [], list[tuple]()
     for j, name in enumerate(crosstab.data.item_names):
-        for part, own in zip(crosstab.parts, tables, strict=True):
-            people = own[j][0].sum(1)
+        for part, by_item in zip(crosstab.parts, tables, strict=True):
+            people = by_item[j][0].sum(1)
             totals, cell = np.nonzero(np.outer(people, np.ones(crosstab.sizes[j])))
-            shares = own[j][:, totals, cell] / people[totals]
+            shares = by_item[j][:, totals, cell] / people[totals]
             pieces.append((len(keys) + cell, totals, people[totals], *shares))
             keys += [(name, part.label, label) for label in crosstab.labels[j]]
     key, totals, people, observed, expected = map(np.concatenate, zip(*pieces, strict=True))
@@ -178,7 +178,9 @@ def _names(crosstab: Crosstab, chosen: Any) -> str:
 
 
 def _notes(crosstab: Crosstab, scores: list[np.ndarray]) -> Iterator[str]:
-    if (reverse := np.array([own[0] > 0 for own in scores]) & ~crosstab.nominal).any():
+    if (
+        reverse := np.array([item_scores[0] > 0 for item_scores in scores]) & ~crosstab.nominal
+    ).any():
         yield f"The total counts {_names(crosstab, reverse)} in reverse."
     if crosstab.nominal.any():
         yield (

@@ -146,9 +146,9 @@ def dependence_of(
 
 def _margins_fitted(fit: Fit, crosstab: Crosstab, observed: np.ndarray) -> np.ndarray:
     """(p, p): whether both items have parameters enough of their own to fit the pair's margins."""
-    own = np.array(unshared_parameters(structure_of(fit), loadings=False))
+    unshared = np.array(unshared_parameters(structure_of(fit), loadings=False))
     people = observed.sum((0, 3, 4))
-    enough = (own >= len(crosstab.parts) * (crosstab.sizes - 1))[:, None]
+    enough = (unshared >= len(crosstab.parts) * (crosstab.sizes - 1))[:, None]
     enough = enough & (people >= _MOST * people.diagonal()[:, None])
     return enough & enough.T
 
@@ -179,10 +179,10 @@ def _q3(fit: Fit, crosstab: Crosstab, scored: Posterior) -> np.ndarray:
     counts, sums, squares, products = np.zeros((4, p, p))
     for block in blocks(len(used), crosstab.sizes.sum() * fit.components):
         rows = used[block]
-        given = answered(crosstab.values[rows]) & ~crosstab.nominal
-        residuals = np.where(given, crosstab.values[rows] - _expected(crosstab, scored, rows), 0)
-        weights = given * crosstab.data.counts[rows, None]
-        counts += given.T @ weights
+        present = answered(crosstab.values[rows]) & ~crosstab.nominal
+        residuals = np.where(present, crosstab.values[rows] - _expected(crosstab, scored, rows), 0)
+        weights = present * crosstab.data.counts[rows, None]
+        counts += present.T @ weights
         sums += residuals.T @ weights
         squares += residuals.T**2 @ weights
         products += residuals.T @ (residuals * weights)

@@ -140,7 +140,9 @@ def _held(fit: Fit, structure: ParameterTable) -> np.ndarray:
     flat = (fixed & (structure.values == 0))[at.covariances.diagonal(0, 1, 2)]
     held[at.covariances[flat[:, None] | flat[..., None]]] = True
     for places, row in zip(at.ancillary, ancillary_rows(items), strict=True):
-        bounds = own.bounds if (own := items[structure.row_items[row]].parameter) else None
+        bounds = (
+            parameter.bounds if (parameter := items[structure.row_items[row]].parameter) else None
+        )
         held[places] |= fixed[places] & np.isin(structure.values[places], bounds or ())
         if structure.pairs and held[places].any():  # an item without error has no residual
             held[at.residual_covariances[:, row]] = held[at.residual_covariances[..., row]] = True
@@ -176,15 +178,15 @@ def _candidates(
     for row, places in words_of(structure, fit.coding, fit.factor_names).rows():
         if row.lhs in turnable:
             continue
-        own, fixed = np.unique(places), numbers[places] == FIXED
-        alike = not np.ptp(numbers[own]) and not np.ptp(structure.values[own])
-        tied_to_others = uses[own[0]] > len(own)
-        if alike and (fixed[0] or tied_to_others) and not held[own].any():
-            yield row, own
-        if len(own) == 1 or (alike and fixed[0] and not structure.known_groups):
+        distinct, fixed = np.unique(places), numbers[places] == FIXED
+        alike = not np.ptp(numbers[distinct]) and not np.ptp(structure.values[distinct])
+        tied_to_others = uses[distinct[0]] > len(distinct)
+        if alike and (fixed[0] or tied_to_others) and not held[distinct].any():
+            yield row, distinct
+        if len(distinct) == 1 or (alike and fixed[0] and not structure.known_groups):
             continue
         for i in np.flatnonzero((fixed | (uses[places] > 1)) & ~held[places]):
-            if fixed[i] or i or not alike or uses[own[0]] > 2:  # a tie of two has one test
+            if fixed[i] or i or not alike or uses[distinct[0]] > 2:  # a tie of two has one test
                 yield row._replace(component=fit.component_labels[i]), places[i, None]
 
 

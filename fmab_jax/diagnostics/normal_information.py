@@ -95,7 +95,10 @@ class Answers:
         """Those of some patterns, (rows, moments)."""
         memberships = self._weights[rows] / self._people.counts[rows, None]
         return np.hstack(
-            [own[:, None] * self._given(i, rows) for i, own in enumerate(memberships.T)]
+            [
+                membership[:, None] * self._group_scores(i, rows)
+                for i, membership in enumerate(memberships.T)
+            ]
         )
 
     def products(self, weights: np.ndarray) -> np.ndarray:
@@ -115,7 +118,7 @@ class Answers:
         for i, weights in enumerate(self._weights.T):
             groups.append(self._complete(i, observed))
             for block in blocks(len(rows), self.size):  # Louis's identity, for blank labels
-                scores = self._given(i, rows[block])
+                scores = self._group_scores(i, rows[block])
                 groups[-1] -= (scores.T * weights[rows[block]]) @ scores
         return block_diag(*groups) + self.products(self._people.counts * unknown)
 
@@ -125,7 +128,7 @@ class Answers:
         residuals = people.y[rows] - people.x[rows] @ self._models[i].coefficients
         return precisions, np.einsum("rjl,rl->rj", precisions, residuals)
 
-    def _given(self, i: int, rows: np.ndarray) -> np.ndarray:
+    def _group_scores(self, i: int, rows: np.ndarray) -> np.ndarray:
         """The scores of members of group i, in its own moments."""
         (precisions, pulls), (a, b) = self._pulls(i, rows), self._upper
         of_means = (self._people.x[rows, :, None] * pulls[:, None]).reshape(len(rows), -1)
@@ -140,9 +143,9 @@ class Answers:
         people, precisions, (a, b) = self._people, self._precisions[i], self._upper
         m, p = self._models[i].coefficients.shape
         sums = np.zeros((len(precisions), m + p, m + p))  # of (x, u)(x, u)ᵀ, by mask
-        members = np.flatnonzero(self._weights[:, i])
-        for block in blocks(len(members), (m + p) ** 2):
-            rows = members[block]
+        in_group = np.flatnonzero(self._weights[:, i])
+        for block in blocks(len(in_group), (m + p) ** 2):
+            rows = in_group[block]
             both = np.c_[people.x[rows], self._pulls(i, rows)[1]]
             squares = self._weights[rows, i, None, None] * both[:, :, None] * both[:, None]
             np.add.at(sums, people.mask_of[rows], squares)

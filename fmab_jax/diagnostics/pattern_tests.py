@@ -44,8 +44,8 @@ def pattern_tests(
             membership_shares(crosstab.params, crosstab.covariates[rows]),
         )
         shares = shares.reshape(len(shares), -1, crosstab.params.within).sum(2)
-        own = np.take_along_axis(shares, groups[:, None], 1)[:, 0]
-        logs, keys = logs - np.log(own) * (groups >= 0), [*keys, groups]
+        group_share = np.take_along_axis(shares, groups[:, None], 1)[:, 0]
+        logs, keys = logs - np.log(group_share) * (groups >= 0), [*keys, groups]
     examples, table_of = crosstab.kinds(rows, *keys)
     log_expected = np.log(np.bincount(table_of, counts))[table_of] + logs
     log_ratios = np.log(counts) - log_expected

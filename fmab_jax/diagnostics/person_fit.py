@@ -119,24 +119,24 @@ def _index(fit: Fit, people: Sample) -> np.ndarray:
     who, components = np.nonzero(memberships > _LEAST_MEMBERSHIP)
     values, shares = np.empty(len(who)), memberships[who, components]
     for chunk in in_chunks(len(who), len(fit.row_names)):
-        members = ConditionalPosterior.of(
+        conditional = ConditionalPosterior.of(
             fit.params, fit.link, people.at(who[chunk]), components[chunk]
         )
-        values[chunk] = _corrected_lz(members)
+        values[chunk] = _corrected_lz(conditional)
     sums, totals = (np.bincount(who, x, len(memberships)) for x in (shares * values, shares))
     return sums / np.where(totals > 0, totals, np.nan)
 
 
-def _corrected_lz(members: ConditionalPosterior) -> np.ndarray:
+def _corrected_lz(conditional: ConditionalPosterior) -> np.ndarray:
     """The log-likelihood l, less its regression on its slope s in the factors, standardised.
 
     What is left does not change, to first order, when the factors are estimated. At the posterior
     mode u of a standard normal, s = u. With no more answers than factors, nothing may be left.
     """
-    u = members.mode()[0]
-    mean, variance, covariance, information = members.expected(u)
+    u = conditional.mode()[0]
+    mean, variance, covariance, information = conditional.expected(u)
     inverse = np.linalg.pinv(information, rtol=1e-10, hermitian=True)
     regression = (inverse * covariance[:, None]).sum(-1)
     left = variance - (regression * covariance).sum(1)
-    residual = members.log_likelihood(u) - mean - (regression * u).sum(1)
+    residual = conditional.log_likelihood(u) - mean - (regression * u).sum(1)
     return residual / np.sqrt(np.where(left > 1e-8 * variance, left, np.nan))

@@ -67,7 +67,7 @@ def tables_of(crosstab: Crosstab, totals: list[Totals]) -> np.ndarray:
 
 def worst_tables(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each pair, the two tables of the part with the largest residual, and which that is."""
-    scores = [np.where(own[0].any((2, 3)), residuals_of(*own).max((2, 3)), -1) for own in tables]
+    scores = [np.where(part[0].any((2, 3)), residuals_of(*part).max((2, 3)), -1) for part in tables]
     worst = np.argmax(scores, axis=0)
     first, second = np.indices(worst.shape)
     return tables[worst, 0, first, second], tables[worst, 1, first, second], worst
@@ -125,8 +125,8 @@ def totals_of(crosstab: Crosstab, part: Part) -> Totals:
         route_of = np.where(np.arange(width) < len(answers), route_of[owners], -1)
         for one, other in combinations_with_replacement(range(len(routes)), 2):
             pairs = np.outer(route_of == one, route_of == other)
-            given = _expected(crosstab, part, routes[one] & routes[other])
-            expected = np.where(pairs | pairs.T, given, expected)
+            on_route = _expected(crosstab, part, routes[one] & routes[other])
+            expected = np.where(pairs | pairs.T, on_route, expected)
     if not crosstab.covariates.size:
         owners[-1] = p
         expected *= answering(crosstab, observed)[np.ix_(owners, owners)]

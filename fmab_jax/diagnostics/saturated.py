@@ -73,15 +73,15 @@ def normal_test(crosstab: Crosstab, estimated: int) -> NormalTest:
         return NormalTest()
     lowest, _ = people.maximum(implied, diagonal=True)
     value, shares, _ = people.expectation(implied)
-    own = pairs = 0
+    singles = pairs = 0
     for weights in shares.T:
         if (there := weights > 0).any():
-            given = people.masks[np.unique(people.mask_of[there])]
+            asked = people.masks[np.unique(people.mask_of[there])]
             columns = len(whitening(people.x[there, 1:], weights[there])[1])
-            own += int(given.any(0).sum()) * (2 + columns)
-            pairs += int(np.triu(given.T @ given, 1).sum())
+            singles += int(asked.any(0).sum()) * (2 + columns)
+            pairs += int(np.triu(asked.T @ asked, 1).sum())
     effect, sizes = design_effect(crosstab.data), shares.sum(0)
-    test = chi_squared(2 * (best - value) / effect, own + pairs - estimated)
+    test = chi_squared(2 * (best - value) / effect, singles + pairs - estimated)
     cfi, tli = comparative_indices(test, 2 * (best - lowest) / effect, pairs)
     gaps = np.array([_correlations(model) for model in saturated])
     gaps -= [_correlations(model) for model in implied]

@@ -88,15 +88,15 @@ class Scores:
             self._information = new @ products @ new.T
             self._lengths = np.sqrt((tested @ products * tested).sum(1).clip(1e-300))
 
-    def test(self, own: np.ndarray) -> ScoreTest:
+    def test(self, rows: np.ndarray) -> ScoreTest:
         """The test of these rows of `tested`. What the fit has, in any disguise, does not count."""
-        lengths, block = self._lengths[own], np.ix_(own, own)
+        lengths, block = self._lengths[rows], np.ix_(rows, rows)
         shares, axes = np.linalg.eigh(self._information[block] / lengths / lengths[:, None])
         kept = shares > max(self._noise, 1e-5)
         basis = (axes[:, kept] / np.sqrt(shares[kept])).T / lengths  # of unit information
         if not len(basis):
-            return ScoreTest(np.nan, 0, np.full(len(own), np.nan), np.nan)
-        score, variance = basis @ self._score[own], basis @ self._variance[block] @ basis.T
+            return ScoreTest(np.nan, 0, np.full(len(rows), np.nan), np.nan)
+        score, variance = basis @ self._score[rows], basis @ self._variance[block] @ basis.T
         statistic = score @ np.linalg.pinv(variance, hermitian=True) @ score
         return ScoreTest(statistic, len(basis), score @ basis, score @ score - variance.trace())
 

@@ -41,12 +41,14 @@ def cell_scores(crosstab: Crosstab) -> list[np.ndarray]:
     vote = np.sign(leanings).sum() + leanings.sum() / len(leanings)
     direction = np.copysign(1, vote or masses @ positions**3)  # or else that of the longer tail
     scores = []
-    for own, is_nominal, leaning in zip(chances, nominal, direction * leanings, strict=True):
+    for by_cell, is_nominal, leaning in zip(chances, nominal, direction * leanings, strict=True):
         if is_nominal:
-            centres = direction * own @ (masses * positions) / np.maximum(own @ masses, 1e-300)
+            centres = (
+                direction * by_cell @ (masses * positions) / np.maximum(by_cell @ masses, 1e-300)
+            )
             scores.append(centres.argsort(kind="stable").argsort())
         else:
-            scores.append(np.arange(len(own))[:: -1 if leaning < 0 else 1])
+            scores.append(np.arange(len(by_cell))[:: -1 if leaning < 0 else 1])
     return scores
 
 
@@ -73,21 +75,21 @@ def score_tables(crosstab: Crosstab, part: Part, scores: list[np.ndarray]) -> li
         sets, first = group_rows([crosstab.masks[1][rows], totals[people]], len(rows))
         examples = people[first]
         masks, mask_of = distinct_rows(asked[examples].astype(np.int8))
-        given = _Given(masks > 0, mask_of, totals[examples])
+        score_sets = _ScoreSets(masks > 0, mask_of, totals[examples])
         if (crosstab.covariates[rows] == crosstab.covariates[rows[0]]).all():
             masses = masses_at(crosstab, anchor, rows[:1], part.components)
         else:
             masses = _pooled_masses(
-                crosstab, part, anchor, rows, sets, convolution.of_totals(given)
+                crosstab, part, anchor, rows, sets, convolution.of_totals(score_sets)
             )
-        chances = np.maximum(convolution.of_cells(given, masses), 1e-300)
+        chances = np.maximum(convolution.of_cells(score_sets, masses), 1e-300)
         weights = used[examples] * np.bincount(sets, counts[people])[:, None]
         weights /= np.add.reduceat(chances, starts, axis=1)
         np.add.at(table[1], places[examples], chances * weights.repeat(crosstab.sizes, axis=1))
     return np.split(table, starts[1:], axis=2)
 
 
-class _Given(NamedTuple):
+class _ScoreSets(NamedTuple):
     """Sets of people, of which each answered the same items and has the same total."""
 
     masks: np.ndarray  # (masks, p)
@@ -102,45 +104,45 @@ class _Convolution(NamedTuple):
     scores: np.ndarray  # (cells,)
     sizes: np.ndarray  # (p,)
 
-    def of_totals(self, given: _Given) -> np.ndarray:
+    def of_totals(self, score_sets: _ScoreSets) -> np.ndarray:
         """P(total | node), (sets, nodes)."""
-        total = np.zeros((len(given.totals), self.chances.shape[1]))
-        for _, _, products, inverse in self._transforms(given):
-            total += np.einsum("fs,fsn->sn", inverse, products[:, given.mask_of]).real
+        total = np.zeros((len(score_sets.totals), self.chances.shape[1]))
+        for _, _, products, inverse in self._transforms(score_sets):
+            total += np.einsum("fs,fsn->sn", inverse, products[:, score_sets.mask_of]).real
         return total
 
-    def of_cells(self, given: _Given, masses: np.ndarray) -> np.ndarray:
+    def of_cells(self, score_sets: _ScoreSets, masses: np.ndarray) -> np.ndarray:
         """P(cell and total), (sets, cells), over nodes with each set's `masses`, or one for all."""
-        total = np.zeros((len(given.totals), len(self.chances)))
-        for terms, factors, products, inverse in self._transforms(given):
+        total = np.zeros((len(score_sets.totals), len(self.chances)))
+        for terms, factors, products, inverse in self._transforms(score_sets):
             terms *= (1 / factors).repeat(self.sizes, axis=1)
             if len(masses) == 1:
-                joint = ((products * masses) @ terms.mT)[:, given.mask_of]
+                joint = ((products * masses) @ terms.mT)[:, score_sets.mask_of]
             else:
-                joint = (products[:, given.mask_of] * masses) @ terms.mT
+                joint = (products[:, score_sets.mask_of] * masses) @ terms.mT
             total += np.einsum("fs,fsc->sc", inverse, joint).real
         return total
 
-    def _transforms(self, given: _Given) -> Iterator[tuple[np.ndarray, ...]]:
+    def _transforms(self, score_sets: _ScoreSets) -> Iterator[tuple[np.ndarray, ...]]:
         """Some frequencies at a time: the transforms of the cells, the items and the masks' totals.
 
         Last come the weights (frequencies, sets) with which they add up to each set's total.
         """
-        (width, nodes), sets = self.chances.shape, len(given.totals)
+        (width, nodes), sets = self.chances.shape, len(score_sets.totals)
         length = ((self.sizes - 1).sum() + 1) | 1  # if even, an even chance would transform to zero
         angles = 2 * np.pi * np.arange(length // 2 + 1)[:, None] / length
-        always = given.masks.all(0)
-        sometimes = given.masks.any(0) & ~always
+        always = score_sets.masks.all(0)
+        sometimes = score_sets.masks.any(0) & ~always
         for some in blocks(len(angles), 16 * max(width * nodes, sets * nodes, sets * width)):
             terms = np.exp(-1j * angles[some] * self.scores)[..., None] * self.chances
             items = np.split(terms, self.sizes.cumsum()[:-1], axis=1)
-            factors = np.stack([own.sum(1) for own in items], axis=1) + 1e-100
+            factors = np.stack([item.sum(1) for item in items], axis=1) + 1e-100
             products = factors[:, always].prod(1, keepdims=True)
             if sometimes.any():
                 logs = np.log(np.ascontiguousarray(factors[:, sometimes])).view(float)
-                products = products * np.exp((given.masks[:, sometimes] @ logs).view(complex))
+                products = products * np.exp((score_sets.masks[:, sometimes] @ logs).view(complex))
             mirrored = np.where(angles[some] > 0, 2, 1)  # each stands for its negative too
-            inverse = mirrored * np.exp(1j * angles[some] * given.totals) / length
+            inverse = mirrored * np.exp(1j * angles[some] * score_sets.totals) / length
             yield terms, factors, products, inverse
 
 
@@ -150,15 +152,17 @@ def _near_anchors(
     """Some of the part's people at a time, with the anchor that they share and the model there."""
     anchors, which = anchors_of(crosstab, part.rows)
     order = np.lexsort([crosstab.masks[1][part.rows], which])
-    members = np.split(order, np.bincount(which).cumsum()[:-1])
+    by_anchor = np.split(order, np.bincount(which).cumsum()[:-1])
     nodes, width = len(crosstab.model.means) * len(crosstab.rule.nodes), crosstab.sizes.sum()
     for block in blocks(len(anchors), nodes * width):
         model = node_model(crosstab.model, anchors[block], part.components)
         shape = len(model.logits), model.logits.shape[1], len(crosstab.rule.nodes)
         tables = [np.broadcast_to(x, (len(x), *shape)) for x in crosstab.all_chances(model)]
         chances = np.concatenate(tables).reshape(width, shape[0], -1).swapaxes(0, 1)
-        for anchor, own, people in zip(anchors[block], chances, members[block], strict=True):
-            convolution = _Convolution(own, np.concatenate(scores), crosstab.sizes)
+        for anchor, at_anchor, people in zip(
+            anchors[block], chances, by_anchor[block], strict=True
+        ):
+            convolution = _Convolution(at_anchor, np.concatenate(scores), crosstab.sizes)
             # Without covariates, people who answered the same items share the work on the nodes.
             kinds = people if crosstab.covariates.size else crosstab.masks[1][part.rows[people]]
             kinds = np.cumsum(np.diff(kinds, prepend=kinds[0]) != 0)

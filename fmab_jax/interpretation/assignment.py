@@ -119,7 +119,7 @@ def _check_model(fit: Fit) -> None:
     refuse(structure_of(fit), "A three-step method", "within", "floor", "ceiling")
     if fit.components < 2:
         raise ModelError("The model has one component, so there are no groups to compare.")
-    direct = [name for own in fit.items_on.values() for name in own]
+    direct = [name for covariates in fit.items_on.values() for name in covariates]
     for option, names in (("factors_on", fit.factors_on), ("items_on", direct)):
         if names:
             raise ModelError(

@@ -53,9 +53,9 @@ def item_parameters(fit: Fit, uncertainty: Any = None) -> "pd.DataFrame":
     if uncertainty is None:
         return estimates
     least, most = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
-    for own in parameters().values():
-        named = estimates.columns.str.fullmatch(rf"{own.name}(_\d+)?")
-        least[named], most[named] = own.bounds
+    for parameter in parameters().values():
+        named = estimates.columns.str.fullmatch(rf"{parameter.name}(_\d+)?")
+        least[named], most[named] = parameter.bounds
     # A loading on correlated factors is a regression weight, which can pass 1.
     if (structure.pattern.sum(1) <= 1).all():
         unit = estimates.columns.str.startswith("standardized_loading")

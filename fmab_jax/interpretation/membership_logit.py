@@ -109,8 +109,8 @@ class Logit(NamedTuple):
         chances, shares = chances @ self.others.T, shares @ self.others.T
         information = np.empty((x.shape[1], size, x.shape[1], size))
         for s, t in np.ndindex(size, size):
-            spread = chances[:, s] * ((s == t) - chances[:, t])
+            variance = chances[:, s] * ((s == t) - chances[:, t])
             if self.method == "ml":  # less what not seeing the component loses
-                spread -= shares[:, s] * ((s == t) - shares[:, t])
-            information[:, s, :, t] = (x.T * (self.weights * spread)) @ x
+                variance -= shares[:, s] * ((s == t) - shares[:, t])
+            information[:, s, :, t] = (x.T * (self.weights * variance)) @ x
         return information.reshape(len(coefficients), -1)

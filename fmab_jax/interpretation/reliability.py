@@ -133,10 +133,12 @@ def _information(fit: Fit) -> "pd.DataFrame":
     varies, curves = any(structure_of(fit).varying), {}
     for r, name in enumerate(fit.factor_names):
         for i, label in enumerate(fit.component_labels if varies else [None]):
-            members = ConditionalPosterior.anyone(fit.params, fit.link, len(_VALUES), i)
+            conditional = ConditionalPosterior.anyone(fit.params, fit.link, len(_VALUES), i)
             information = np.full((len(fit.item_names), len(_VALUES), fit.factors), np.nan)
             if fit.params.residual_covariances is None:  # or else the items' do not add up
-                information = members.item_information(np.outer(_VALUES, np.eye(fit.factors)[r]))
+                information = conditional.item_information(
+                    np.outer(_VALUES, np.eye(fit.factors)[r])
+                )
             for item, curve in zip(fit.item_names, information[..., r], strict=True):
                 curves[(name, label, item) if varies else (name, item)] = curve
     frame = pd.DataFrame(curves, pd.Index(_VALUES, name="value"))

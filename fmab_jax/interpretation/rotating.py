@@ -86,7 +86,7 @@ def _order(loadings: np.ndarray, shares: np.ndarray, structure: ParameterTable) 
     if not apart:
         return order
     likeness = np.abs(leading[:, order].T @ loadings)
-    return np.array([linear_sum_assignment(own, maximize=True)[1] for own in likeness])
+    return np.array([linear_sum_assignment(matrix, maximize=True)[1] for matrix in likeness])
 
 
 def _checked_target(target: Any, fit: Fit) -> np.ndarray:

@@ -95,7 +95,7 @@ def _category_places(items: tuple[ItemCoding, ...]) -> list[list[int]]:
 
 def _by_type(model: Factored, structure: ParameterTable, places: list[list[int]]) -> _Rows:
     """A threshold takes the place of the category below it."""
-    most = max([1, *(own[-1] for own in places if own)])
+    most = max([1, *(scale[-1] for scale in places if scale)])
     shape = model.intercepts.shape
     found = _Rows(*np.full((3, *shape), np.nan), *np.full((2, most, *shape), np.nan))
     for batch in batches(structure.items):

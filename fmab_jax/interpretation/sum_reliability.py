@@ -73,12 +73,12 @@ def _omega(fit: Record, items: np.ndarray, signs: np.ndarray, factors: np.ndarra
 def _alpha(fit: Record, table: Data, items: np.ndarray, signs: np.ndarray) -> float:
     """p/(p − 1) · (1 − Σ variances / Var(sum)), each covariance from those who answered both."""
     columns = [table.patterns[:, j] for j in items]
-    given = np.array([answered(column) for column in columns], float)
+    present = np.array([answered(column) for column in columns], float)
     for c, steps in enumerate(fit.params.items[j].steps for j in items):
         columns[c] = np.take(steps, category_indices(columns[c])) if steps else columns[c]
-    y = np.nan_to_num(columns) * given * signs[:, None]
+    y = np.nan_to_num(columns) * present * signs[:, None]
     with np.errstate(invalid="ignore", divide="ignore"):  # NaN if nobody answered some pair
-        people = (given * table.counts) @ given.T
-        means = (y * table.counts) @ given.T / people
+        people = (present * table.counts) @ present.T
+        means = (y * table.counts) @ present.T / people
         covariances = (y * table.counts) @ y.T / people - means * means.T
         return len(items) / (len(items) - 1) * (1 - covariances.trace() / covariances.sum())

@@ -76,14 +76,17 @@ def membership_covariates(
     others = np.delete(np.eye(k), reference, axis=0)
     logit = Logit(design, weights, assignment.components[rows], others, method)
     solution, slope = logit.solve(assignment.table)
-    spread = assignment.covariance(rows, partial(logit.scores, solution), slope)
+    standard_covariance = assignment.covariance(rows, partial(logit.scores, solution), slope)
     expand = np.kron(design.to_raw, others.T)
     coefficients = (expand @ solution).reshape(-1, k)
-    covariance = expand @ spread @ expand.T
+    covariance = expand @ standard_covariance @ expand.T
     tests = {}
     for position, column in enumerate(columns):
-        own = np.eye(len(solution))[np.repeat(design.owners == position, k - 1)]
-        tests[column.name] = weights.sum(), *_wald(own, solution, spread, design_df)
+        contrasts = np.eye(len(solution))[np.repeat(design.owners == position, k - 1)]
+        tests[column.name] = (
+            weights.sum(),
+            *_wald(contrasts, solution, standard_covariance, design_df),
+        )
     warnings = [x for column in columns for x in _uneven_gaps(table, rows, column)]
     warnings += [x for column in columns for x in variable_warnings(column, table, rows)]
     result = MembershipCovariates(
@@ -136,25 +139,25 @@ def distal_outcomes(
         rows, left_out = _usable(assignment, [column, *controls])
         levels, values = column.columns(rows)
         design = design_of(controls, rows, table.row_weights[rows])
-        estimates, spread = _regression(assignment, rows, values, design, method, column.name)
-        centres, spread, errors = (
+        estimates, covariance = _regression(assignment, rows, values, design, method, column.name)
+        centres, covariance, errors = (
             estimates[:, :k],
-            spread[:, :k, :, :k].reshape(len(estimates) * k, -1),
-            np.sqrt(np.einsum("asas->as", spread).clip(0)),
+            covariance[:, :k, :, :k].reshape(len(estimates) * k, -1),
+            np.sqrt(np.einsum("asas->as", covariance).clip(0)),
         )
         # Shares sum to one, so the first category adds nothing to the test.
         contrasts = np.kron(np.eye(len(centres))[bool(levels) :], np.diff(np.eye(k), axis=0))
         tests[column.name] = (
             table.row_weights[rows].sum(),
-            *_wald(contrasts, centres, spread, design_df),
+            *_wald(contrasts, centres, covariance, design_df),
         )
-        terms += (own := [f"{column.name}[{level}]" for level in levels] or [column.name])
+        terms += (names := [f"{column.name}[{level}]" for level in levels] or [column.name])
         effects += [
-            (own[a], design.terms[1 + c], estimates[a, k + c], errors[a, k + c])
+            (names[a], design.terms[1 + c], estimates[a, k + c], errors[a, k + c])
             for a, c in np.ndindex(estimates[:, k:].shape)
         ]
         means.append(centres)
-        covariances.append(np.einsum("asat->ast", spread.reshape(2 * centres.shape)))
+        covariances.append(np.einsum("asat->ast", covariance.reshape(2 * centres.shape)))
         notes += [*left_out, *design.notes]
         for used in (column, *controls):
             warnings += _uneven_gaps(table, rows, used) + variable_warnings(used, table, rows)
@@ -215,8 +218,10 @@ def _regression(
     residuals = (values - x @ estimates[:, k:].T)[:, :, None] - estimates[:, :k]
 
     def terms(table: np.ndarray) -> np.ndarray:
-        own = residuals * shares_of(table, method)[assigned, None]
-        return np.dstack([own, own.sum(2, keepdims=True) * x[:, None]]).reshape(len(values), -1)
+        weighted = residuals * shares_of(table, method)[assigned, None]
+        return np.dstack([weighted, weighted.sum(2, keepdims=True) * x[:, None]]).reshape(
+            len(values), -1
+        )
 
     covariance = assignment.covariance(rows, terms, np.kron(np.eye(len(estimates)), products))
     units = np.append(np.ones(k), design.to_raw.diagonal()[1:])
@@ -246,8 +251,10 @@ def _uneven_gaps(data: Data, rows: np.ndarray, column: Variable) -> list[str]:
     gaps, weights = gaps[data.row_pattern[rows]], data.row_weights[rows]
     if not np.ptp(gaps):
         return []
-    spread = np.cov(gaps, column.columns(rows)[1].T, aweights=weights, ddof=0)
-    correlation = np.abs(spread[0, 1:] / np.sqrt(spread[0, 0] * spread.diagonal()[1:])).max()
+    covariance = np.cov(gaps, column.columns(rows)[1].T, aweights=weights, ddof=0)
+    correlation = np.abs(
+        covariance[0, 1:] / np.sqrt(covariance[0, 0] * covariance.diagonal()[1:])
+    ).max()
     if correlation < max(0.1, 4 / np.sqrt(weights.sum())):
         return []
     return [
@@ -261,9 +268,9 @@ def _wald(
     contrasts: np.ndarray, estimates: np.ndarray, covariance: np.ndarray, design_df: float
 ) -> tuple[float, int, float]:
     """The test that all `contrasts` of the estimates are zero."""
-    gaps, spread = contrasts @ estimates.ravel(), contrasts @ covariance @ contrasts.T
-    floor = 1e-12 * spread.diagonal().max() + 1e-100  # an outcome may not vary within components
-    statistic = max(gaps @ np.linalg.solve(spread + floor * np.eye(len(gaps)), gaps), 0.0)
+    gaps, variance = contrasts @ estimates.ravel(), contrasts @ covariance @ contrasts.T
+    floor = 1e-12 * variance.diagonal().max() + 1e-100  # an outcome may not vary within components
+    statistic = max(gaps @ np.linalg.solve(variance + floor * np.eye(len(gaps)), gaps), 0.0)
     tail = p_value(statistic, len(gaps), design_df)
     return np.nan if np.isnan(tail) else statistic, len(gaps), tail
 

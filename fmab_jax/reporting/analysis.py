@@ -96,7 +96,7 @@ def analyse(
         resample = partial(bootstrap, fit, resamples=resamples, seed=seed, progress=False)
         uncertainty = remarks.attempt("The bootstrap", resample)
     if uncertainty is None:
-        errors = partial(standard_errors, fit, from_scores=_has_dear_hessian(fit))
+        errors = partial(standard_errors, fit, from_scores=_has_costly_hessian(fit))
         uncertainty = remarks.attempt("Standard errors", errors)
     tick(1)
     goodness = remarks.attempt("The tests of fit", partial(trusted_checks, fit))
@@ -116,7 +116,7 @@ def analyse(
     return Analysis(found, fit, uncertainty, goodness, items, precision, bias, pairs, verdict)
 
 
-def _has_dear_hessian(fit: Fit) -> bool:
+def _has_costly_hessian(fit: Fit) -> bool:
     cells = len(data_of(fit).counts) * fit.computation.nodes * fit.components
     per_cell = 1 if fit.computation.scheme == "shared" else len(fit.item_names)
     return cells * per_cell * fit.n_parameters > _HESSIAN_BUDGET

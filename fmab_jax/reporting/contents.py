@@ -52,11 +52,11 @@ def contents(analysis: Analysis) -> dict[str, list[Section]]:
         if section.kind in _PARTS:
             parts[_PARTS[section.kind]].append(section)
     if fit.mean_probabilities:  # which the summary has shown
-        parts["checks"] = [own for own in parts["checks"] if own.kind != "classification"]
+        parts["checks"] = [x for x in parts["checks"] if x.kind != "classification"]
     if analysis.dependence:  # whose own table lists more pairs
-        parts["checks"] = [own for own in parts["checks"] if own.kind != "pairs"]
+        parts["checks"] = [x for x in parts["checks"] if x.kind != "pairs"]
     seen: list[Section] = []
-    return {name: list(_unseen(own, seen)) for name, own in parts.items()}
+    return {name: list(_unseen(sections, seen)) for name, sections in parts.items()}
 
 
 def manuscript_tables(analysis: Analysis, parts: dict[str, list[Section]]) -> list[Section]:
@@ -64,7 +64,7 @@ def manuscript_tables(analysis: Analysis, parts: dict[str, list[Section]]) -> li
     if analysis.found and parts["selection"]:
         selection = analysis.found.selection
         parts = parts | {"selection": [selection._comparison({*_PRINTED, selection.criterion})]}
-    return [section for own in parts.values() for section in own]
+    return [section for sections in parts.values() for section in sections]
 
 
 def _selection(analysis: Analysis) -> list[Section]:
@@ -99,7 +99,9 @@ def _figures(section: Section) -> list[str]:
 
 def _shown(result: Displayed | None) -> list[Section]:
     """Its sections but for the warnings, which stand at the top of the page."""
-    return [own for own in result._sections() if own.kind != "warnings"] if result else []
+    return (
+        [section for section in result._sections() if section.kind != "warnings"] if result else []
+    )
 
 
 def _data(table: Data) -> list[Section]:
@@ -117,8 +119,8 @@ def _data(table: Data) -> list[Section]:
     for name, coding, y in zip(
         table.item_names, table.coding.items, sample.patterns.T, strict=True
     ):
-        given = answered(y)
-        y, counts = y[given], sample.counts[given]
+        present = answered(y)
+        y, counts = y[present], sample.counts[present]
         if coding.labels:
             shares = 100 * np.bincount(y.astype(int), counts, len(coding.labels)) / counts.sum()
             answers = number(shares[1], 1) if yes_no else " / ".join(number(x, 0) for x in shares)
@@ -127,7 +129,7 @@ def _data(table: Data) -> list[Section]:
             answers = (
                 f"mean {mean:.4g}, SD {np.average((y - mean) ** 2, weights=counts) ** 0.5:.3g}"
             )
-        heads = (f"{people[which].sum():,.0f}" for which in (given, ~given))
+        heads = (f"{people[which].sum():,.0f}" for which in (present, ~present))
         wording = [table.coding.wording_of(name)] if any(table.coding.wording) else []
         rows.append((name, *wording, coding.describe(), *heads, answers))
     last = "% yes" if yes_no else "answers (% in each category)"
@@ -142,7 +144,7 @@ def _data(table: Data) -> list[Section]:
 
 
 def _groups(fit: Fit) -> Iterator[Section]:
-    yield from (own for own in summary.sections(fit, None) if own.kind == "components")
+    yield from (section for section in summary.sections(fit, None) if section.kind == "components")
     scale = answer_scale(fit, range(len(fit.item_names)))
     if fit.factors or len(scale.names) < sum(max(i.categories - 1, 1) for i in fit.params.items):
         values = scale.of(answer_profiles(fit.params, fit.link))
@@ -166,11 +168,11 @@ def _item_scales(fit: Fit) -> Iterator[Section]:
         for key in frame.index.tolist()
     ]
     for title, start in (("Standardised loadings", "standardized_loading_"), ("IRT scale", "irt_")):
-        own = frame[[column for column in frame.columns if column.startswith(start)]]
-        header = [column.removeprefix(start) for column in own.columns]
+        scale = frame[[column for column in frame.columns if column.startswith(start)]]
+        header = [column.removeprefix(start) for column in scale.columns]
         rows = [
             [name, *("" if np.isnan(x) else number(x) for x in values)]
-            for name, values in zip(worded(fit.coding, names), own.to_numpy(), strict=True)
+            for name, values in zip(worded(fit.coding, names), scale.to_numpy(), strict=True)
             if not np.isnan(values).all()
         ]
         if rows:

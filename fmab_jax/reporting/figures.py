@@ -119,10 +119,10 @@ def _of_items(fit: Fit, uncertainty: Any) -> Iterator[tuple[str, str, Draw]]:
         caption = "How the answers change along the factor."
         yield f"Item curves on {name}", caption, partial(plots.item_curves, fit, factor=name)
     rated = [j for j, item in enumerate(fit.params.items) if item.categories > 2]
-    for labels, own in itertools.groupby(
+    for labels, alike in itertools.groupby(
         rated[:_MOST_PANELS], lambda j: fit.coding.items[j].labels
     ):
-        names = [fit.item_names[j] for j in own]
+        names = [fit.item_names[j] for j in alike]
         caption = (
             f"The probability of each of the {len(labels)} answers, along the factor on which the "
             "item loads most."

@@ -101,11 +101,11 @@ def _standard_profiles(fit: Fit) -> tuple[list[str], np.ndarray]:
 
 def _groups(fit: Fit) -> Iterator[str]:
     names, profiles = _standard_profiles(fit)
-    for label, share, own in zip(
+    for label, share, profile in zip(
         fit.component_labels, overall_shares(fit), profiles.T, strict=True
     ):
         sides = []
-        for word, values in (("above", own), ("below", -own)):
+        for word, values in (("above", profile), ("below", -profile)):
             marked = [j for j in np.argsort(-values, kind="stable") if values[j] > _NOTABLE]
             top = joined([names[j] for j in marked[:_MARKS]])
             if len(marked) > _MARKS:
@@ -124,8 +124,8 @@ def _groups(fit: Fit) -> Iterator[str]:
 
 def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
     table, name = selection.table, selection.criterion
-    own, shunned = _own_value(selection), passed_over(selection)
-    if count := int((table[name][shunned] < own).sum()):
+    chosen, shunned = _chosen_value(selection), passed_over(selection)
+    if count := int((table[name][shunned] < chosen).sum()):
         yield (
             f"The report passed over {plural(count, 'model')} with a lower {name.upper()}, for "
             f"having a group of fewer than {FEW_PEOPLE} people. So few are outliers rather than "
@@ -135,7 +135,7 @@ def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
     others = table[~table["components"].isin([1, fit.components]) & table[name].notna()]
     if len(others) and fit.components > 1:
         rival = others.loc[others[name].idxmin()]
-        gap = rival[name] - own
+        gap = rival[name] - chosen
         verdict = next((words for most, words in _EVIDENCE if gap < most), "very strong evidence")
         yield (
             "Of the mixtures with another number of groups, the best has "
@@ -153,7 +153,7 @@ def _certainty(selection: Selection, fit: Fit) -> Iterator[str]:
         )
 
 
-def _own_value(selection: Selection) -> float:
+def _chosen_value(selection: Selection) -> float:
     row = [model is selection.best for model in selection.models].index(True)
     return float(selection.table[selection.criterion].iloc[row])
 

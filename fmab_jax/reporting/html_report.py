@@ -94,7 +94,7 @@ def report(
     options |= {"factors": factors, "components": components, "seed": seed}
     remarks = Remarks()
     choices = options | {"criterion": criterion, "rule": rule}
-    subject = remarks.run(lambda: _brought(data, fit, reading, choices))
+    subject = remarks.run(lambda: _already_fitted(data, fit, reading, choices))
     steps = _LATER_STEPS
     if subject is None:
         table, options = remarks.run(lambda: table_and_options(data, None, options, reading))
@@ -129,18 +129,18 @@ def report(
     return files
 
 
-def _brought(
+def _already_fitted(
     data: Any, fit: Fit | None, reading: dict[str, Any], choices: dict[str, Any]
 ) -> Found | Fit | None:
     """The user's own model or selection, with its data. None if the report is to search."""
-    own = isinstance(data, Fit | Selection)
-    if fit is None and not own:
+    is_fitted = isinstance(data, Fit | Selection)
+    if fit is None and not is_fitted:
         return None
-    if own and fit is not None:
+    if is_fitted and fit is not None:
         raise ModelError("With fit=, the first argument must be the data that it was fitted to.")
-    usable = {} if own else inspect.signature(read_like).parameters
-    given = [name for name, x in choices.items() if not _is_usual(name, x)]
-    if idle := given + [name for name in reading if name not in usable]:
+    usable = {} if is_fitted else inspect.signature(read_like).parameters
+    asked = [name for name, x in choices.items() if not _is_usual(name, x)]
+    if idle := asked + [name for name in reading if name not in usable]:
         raise ModelError(
             f"The model is already fitted, so the report cannot use {listing(idle)}. Leave that "
             "out, or give the report only the data, for a new search."
@@ -170,4 +170,4 @@ def _table_files(
 ) -> dict[Path, str | bytes]:
     if is_manuscript(target):
         return table_files(manuscript_tables(analysis, parts), target, methods(analysis))
-    return table_files([section for own in parts.values() for section in own], target)
+    return table_files([section for sections in parts.values() for section in sections], target)

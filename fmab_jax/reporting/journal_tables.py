@@ -54,7 +54,7 @@ def journal_tables(sections: Sequence[Section]) -> Iterator[JournalTable]:
 def _columns(section: Section) -> list[Column]:
     header = list(section.header) or ["", *["value"] * (len(section.rows[0]) - 1)]
     first, *others = zip(header, zip(*section.rows, strict=True), strict=True)
-    columns = [Column(first[0], list(first[1]), False), *(_column(*own) for own in others)]
+    columns = [Column(first[0], list(first[1]), False), *(_column(*pair) for pair in others)]
     if header[-2:] == _LIMITS:
         pairs = zip(columns.pop(-2).cells, columns.pop().cells, strict=True)
         cells = ["—" if low == high == "—" else f"[{low}, {high}]" for low, high in pairs]
@@ -84,7 +84,7 @@ def _blocks(columns: list[Column]) -> list[list[Column]]:
     """Each block starts with the names of the rows."""
     blocks = [columns[:2]]
     for column in columns[2:]:
-        if sum(own.width for own in blocks[-1]) + column.width > _PAGE_WIDTH:
+        if sum(placed.width for placed in blocks[-1]) + column.width > _PAGE_WIDTH:
             blocks.append(columns[:1])
         blocks[-1].append(column)
     return blocks

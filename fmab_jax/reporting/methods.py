@@ -146,8 +146,8 @@ def _model(fit: Fit, chosen: bool) -> Iterator[str]:
         yield "The items of a factor had equal loadings."
     if fit.factors and fit.components > 1 and not (fit.varying or model.constrained):
         yield f"Item parameters were held equal in every {unit}."
-    for kind, own in fit.varying.items() if fit.components > 1 else ():
-        which = "all items" if len(own) == len(fit.item_names) else joined(own)
+    for kind, items in fit.varying.items() if fit.components > 1 else ():
+        which = "all items" if len(items) == len(fit.item_names) else joined(items)
         kind = " or ".join(name for name in fit.params.varying if varies_with(name) == kind)
         yield f"The {kind.replace('_', ' ')} of {which} differed by {unit}."
     if fit.membership_on:
@@ -169,9 +169,11 @@ def _population(fit: Fit, unit: str) -> Iterator[str]:
             yield f"{subject} normally distributed."
     elif model.constrained or model.symmetries.centred.any() or model.symmetries.scaled.any():
         if fit.covariance != "zero":
-            spread = "common" if model.n_roots == 1 else f"{unit}-specific"
-            spread = "" if model.symmetries.scaled.any() else f", with {spread} covariances"
-            yield f"The factors were normal within each {unit}{spread}."
+            covariances = "common" if model.n_roots == 1 else f"{unit}-specific"
+            covariances = (
+                "" if model.symmetries.scaled.any() else f", with {covariances} covariances"
+            )
+            yield f"The factors were normal within each {unit}{covariances}."
     else:
         yield f"The factors {_COVARIANCES[fit.covariance].replace('class', unit)}."
 
@@ -182,10 +184,10 @@ def _estimation(analysis: Analysis, chosen: bool) -> Iterator[str]:
     if fit.prior is not None:
         prior = "the program's default weak prior"
         if fit.prior != DEFAULT_PRIOR:
-            own = ", ".join(
+            settings = ", ".join(
                 f"{name.replace('_', ' ')} {x:g}" for name, x in vars(fit.prior).items()
             )
-            prior = f"a prior ({own})"
+            prior = f"a prior ({settings})"
         estimator = f"penalised maximum likelihood, that is, the posterior mode under {prior}"
     yield f"Parameters were estimated in fmab-jax {__version__} by {estimator}."
     if structure_of(fit).needs_nodes:

@@ -79,8 +79,8 @@ class Run:
             yield as_text(list(self._tables(fit, errors)))
         yield fit.summary(errors)
         for name, argument, options in self._analyses():
-            given = {"uncertainty": errors} if name == "wald_test" else {}
-            yield getattr(fmab, name)(fit, argument, **options, **given).summary()
+            more = {"uncertainty": errors} if name == "wald_test" else {}
+            yield getattr(fmab, name)(fit, argument, **options, **more).summary()
 
     def python(self, model: dict[str, Any], fit: Fit) -> str:
         """A program that gives the same `fit`, and the same analyses of it."""
@@ -97,10 +97,8 @@ class Run:
         lines.append(_call("errors = fmab.standard_errors", "fit", **translation.analysis.errors))
         lines.append("print(fit.summary(errors))")
         for name, argument, options in self._analyses():
-            given = ["uncertainty=errors"] if name == "wald_test" else []
-            lines.append(
-                _call(f"print(fmab.{name}", "fit", repr(argument), *given, **options) + ")"
-            )
+            more = ["uncertainty=errors"] if name == "wald_test" else []
+            lines.append(_call(f"print(fmab.{name}", "fit", repr(argument), *more, **options) + ")")
         return "\n".join(lines)
 
     def _is_rotated(self, fit: Fit) -> bool:

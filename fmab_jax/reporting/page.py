@@ -39,7 +39,7 @@ def page(
         warnings=remarks,
         fit=analysis.fit,
         heading=parts["heading"][0],
-        parts={name: [x for own in parts[name] for x in _html(own)] for name in parts},
+        parts={name: [x for section in parts[name] for x in _html(section)] for name in parts},
         methods=methods(analysis),
         **files,
     )
@@ -53,5 +53,5 @@ def _html(section: Section) -> Iterator[tuple[Markup, bool]]:
     size = math.ceil(len(rows) / pieces)
     for i in range(pieces):
         name = title if i == 0 else f"{title.removesuffix(', continued')}, continued"
-        own = Section(name, header, rows[i * size : (i + 1) * size], lines if i == 0 else ())
-        yield Markup(as_html([own])), wide  # `as_html` has escaped all text
+        piece = Section(name, header, rows[i * size : (i + 1) * size], lines if i == 0 else ())
+        yield Markup(as_html([piece])), wide  # `as_html` has escaped all text

@@ -19,7 +19,9 @@ _ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # in a workbook, _x0031_ stands 
 
 def csv_files(sections: Sequence[Section], folder: Path) -> dict[Path, str]:
     """A file for each table."""
-    return {folder / f"{name.replace(' ', '-')}.csv": _csv(own) for name, own in _named(sections)}
+    return {
+        folder / f"{name.replace(' ', '-')}.csv": _csv(table) for name, table in _named(sections)
+    }
 
 
 def xml_text(text: str) -> str:
@@ -34,7 +36,7 @@ def other_tables(folder: Path, written: Collection[Path]) -> list[str]:
 
 
 def _named(sections: Sequence[Section]) -> Iterator[tuple[str, Section]]:
-    for position, table in enumerate((own for own in sections if own.rows), 1):
+    for position, table in enumerate((section for section in sections if section.rows), 1):
         words = " ".join(re.findall(r"[A-Za-z0-9]+", table.title))
         yield f"{position:02} {words[:_LONGEST_NAME]}".strip(), table
 

@@ -60,8 +60,8 @@ def _table(document: Any, columns: list[Column], style: Any) -> None:
     table.autofit = False
     total = sum(column.width for column in columns)
     inches = _TEXT_INCHES / total  # for each character
-    for own, column in zip(table.columns, columns, strict=True):
-        own.width = Inches(inches * column.width)
+    for word_column, column in zip(table.columns, columns, strict=True):
+        word_column.width = Inches(inches * column.width)
     margins = "".join(f'<w:{side} w:w="45" w:type="dxa"/>' for side in ("left", "right"))
     properties = table._tbl.tblPr
     properties.insert_element_before(_xml("tblCellMar", margins), "w:tblLook")

@@ -43,7 +43,7 @@ class ConditionalPosterior:
     items: tuple[Item, ...]
     link: str
     answers: np.ndarray  # (p, n), with 0 in a gap
-    given: np.ndarray  # (p, n)
+    answered: np.ndarray  # (p, n)
     offsets: np.ndarray  # (rows, n): the predictors at u = 0
     slopes: np.ndarray  # (rows, n, q)
     ancillary: np.ndarray | None  # (ancillary parameters, n)
@@ -64,9 +64,11 @@ class ConditionalPosterior:
         slopes = standard_slopes(model)[:, components]
         if not params.covariances.any():
             roots, slopes = roots[..., :0], slopes[..., :0]
-        y, given = answers_to(people.patterns, np.arange(len(params.items)))
+        y, answered = answers_to(people.patterns, np.arange(len(params.items)))
         ancillary = None if model.ancillary is None else model.ancillary[:, which]
-        return cls(params.items, link, 1.0 * y.T, given.T, offsets, slopes, ancillary, means, roots)
+        return cls(
+            params.items, link, 1.0 * y.T, answered.T, offsets, slopes, ancillary, means, roots
+        )
 
     @classmethod
     def unplaced(
@@ -109,7 +111,7 @@ class ConditionalPosterior:
                 batch.ancillary_of(self.ancillary),
                 self.link,
             )
-            total += (self.given[batch.columns] * logs).sum(0)
+            total += (self.answered[batch.columns] * logs).sum(0)
         return total
 
     def log_posterior(self, u: np.ndarray) -> np.ndarray:
@@ -122,7 +124,7 @@ class ConditionalPosterior:
         if self.log_concave or not origin.size:
             return _climb(self.log_posterior, origin)
         # Right answers are knowledge at one mode and luck at another, so climb from either side.
-        direction = (self.slopes * self.given[row_items(self.items), :, None]).sum(0)
+        direction = (self.slopes * self.answered[row_items(self.items), :, None]).sum(0)
         direction /= np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-12)
         modes, roots = map(
             np.array,
@@ -194,7 +196,7 @@ class ConditionalPosterior:
         answers = _possible_answers(batch.item, *self._arguments(batch, u))
         logs = self._logs(batch, answers, u)
         chances = np.exp(logs - logs.max(-1, keepdims=True))
-        chances *= self.given[batch.columns, :, None] / chances.sum(-1, keepdims=True)
+        chances *= self.answered[batch.columns, :, None] / chances.sum(-1, keepdims=True)
         return answers, logs, chances
 
     def _scored_answers(self, batch: Batch, u: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -61,8 +61,8 @@ def charged_parameters(fit: Fit, data: Data, smaller: Iterable[tuple[int, float]
         charged + (fit.n_parameters - count) * min(charged / count, unequal)
         for count, charged in smaller
     ]
-    own = fit.effective_parameters
-    return max([own if math.isfinite(own) else unequal * fit.n_parameters, *floors])
+    effective = fit.effective_parameters
+    return max([effective if math.isfinite(effective) else unequal * fit.n_parameters, *floors])
 
 
 def log_likelihood_on(fit: Fit, data: Data, scored: Posterior) -> float:

@@ -44,7 +44,7 @@ def defined_estimates(fit: Record, uncertainty: Any = None) -> list[dict[str, An
     columns: dict[str, Any] = {"name": names, "estimate": values(fit.params)}
     if uncertainty is not None:
         columns |= intervals_of(fit, uncertainty, values)._asdict()
-    records = (dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True))
+    records = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
     return [{"parameter": DEFINED, **record} for record in records]
 
 
@@ -72,10 +72,12 @@ def _with_defined_values(rows: Sequence[Row]) -> list[Row]:
 def _bounds(row: Row) -> tuple[float, float]:
     if row.op == ops.COVARIANCE:
         return (0, math.inf) if row.lhs == row.rhs else _UNBOUNDED
-    bounds = {own.op: own.bounds for own in parameters().values()} | {ops.SHARE: PROBABILITY}
+    bounds = {parameter.op: parameter.bounds for parameter in parameters().values()} | {
+        ops.SHARE: PROBABILITY
+    }
     return bounds.get(row.op, _UNBOUNDED)
 
 
 def _rests_on_bound(row: Row) -> bool:
-    able = (own.op for own in parameters().values() if own.reaches_bound)
+    able = (parameter.op for parameter in parameters().values() if parameter.reaches_bound)
     return row.free and row.op in able and row.value < _bounds(row)[0] + ON_BOUND

@@ -104,7 +104,7 @@ def _compact(fit: Record, found: _Listing) -> Iterator[Section]:
         yield _by_component(kinds()[name].title, found[name])
     yield from _thresholds(fit, [r for r in found["threshold"] if r["component"] is None])
     yield _by_component("Thresholds", found["threshold"])._replace(lines=[_BELOW])
-    if fit.factors and (fit.components > 1 or _has_own_scale(fit, found)):
+    if fit.factors and (fit.components > 1 or _has_estimated_scale(fit, found)):
         yield _components(fit, found)
         shifts = found["weighted_loading"]
         yield _pivot(
@@ -112,14 +112,14 @@ def _compact(fit: Record, found: _Listing) -> Iterator[Section]:
         )
 
 
-def _has_own_scale(fit: Record, found: _Listing) -> bool:
+def _has_estimated_scale(fit: Record, found: _Listing) -> bool:
     """Whether a table has made the means or variances of the factors estimates."""
     return structure_of(fit).constrained and bool(found["mean"] or found["covariance"])
 
 
 def _by_component(title: str, records: list[Estimate]) -> Section:
-    own = [record for record in records if record["component"] is not None]
-    return _pivot(f"{title} by component", "item", own, _without("component"), _whose)
+    varying = [record for record in records if record["component"] is not None]
+    return _pivot(f"{title} by component", "item", varying, _without("component"), _whose)
 
 
 def _thresholds(fit: Record, records: list[Estimate]) -> Iterator[Section]:
@@ -128,8 +128,8 @@ def _thresholds(fit: Record, records: list[Estimate]) -> Iterator[Section]:
     groups: dict[tuple[str, ...], list[Estimate]] = {}
     for record in records:
         groups.setdefault(scales[record["item"]], []).append(record)
-    for position, own in enumerate(groups.values(), 1):
-        table = _pivot("Thresholds", "item", own, _without("category"), lambda r: r["category"])
+    for position, group in enumerate(groups.values(), 1):
+        table = _pivot("Thresholds", "item", group, _without("category"), lambda r: r["category"])
         yield table._replace(lines=[_BELOW] * (position == len(groups)))
 
 

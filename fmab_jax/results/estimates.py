@@ -70,7 +70,7 @@ def kinds() -> dict[str, Kind]:
     return {
         "intercept": Kind("Intercepts", AXES["intercepts"], "intercepts"),
         "loading": Kind("Loadings", AXES["loadings"], "loadings"),
-        **{own.name: Kind(own.title, own.axes, own.field) for own in parameters().values()},
+        **{x.name: Kind(x.title, x.axes, x.field) for x in parameters().values()},
         **_OF_POPULATION,
     }
 

@@ -37,9 +37,12 @@ def scores(fit: Record, table: Data, method: str) -> tuple[np.ndarray, ...]:
     for chunk in in_chunks(len(known), len(fit.row_names)):
         rows = known[chunk]
         who = fit.params, fit.link, people.at(rows), memberships[rows].argmax(1)
-        members = ConditionalPosterior.of(*who)
-        modes, roots = members.mode()
-        found[:, rows] = members.factors(modes), np.linalg.norm(members.roots @ roots, axis=2)
+        conditional = ConditionalPosterior.of(*who)
+        modes, roots = conditional.mode()
+        found[:, rows] = (
+            conditional.factors(modes),
+            np.linalg.norm(conditional.roots @ roots, axis=2),
+        )
         if method == "wle":
             found[:, rows] = ConditionalPosterior.unplaced(*who).warm(found[0, rows])
     return tuple(found)
@@ -85,8 +88,8 @@ def _conversion(fit: Record, factor: int, items: np.ndarray) -> dict[str, np.nda
         values = skewed_factors(factored(params), _GRID[:, None])
     moments: Any = 0.0
     for i, (weight, z) in enumerate(zip(params.weights, values.T, strict=True)):
-        members = ConditionalPosterior.anyone(params, fit.link, len(z), i)
-        answers = members.distributions(np.outer(z, np.eye(fit.factors)[factor]))
+        conditional = ConditionalPosterior.anyone(params, fit.link, len(z), i)
+        answers = conditional.distributions(np.outer(z, np.eye(fit.factors)[factor]))
         chances = _lord_wingersky([answers[j] for j in items])
         moments += weight * density * z ** np.arange(3)[:, None] @ chances
     (sums,) = np.nonzero(moments[0])

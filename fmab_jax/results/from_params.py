@@ -83,7 +83,7 @@ def _with_categories(coding: Coding, categories: Any) -> Coding:
         return coding
     items, names = list(coding.items), coding.item_names
     if isinstance(categories, Mapping):
-        lists = {locate(name, names, "categories"): own for name, own in categories.items()}
+        lists = {locate(name, names, "categories"): answers for name, answers in categories.items()}
     else:  # a list of ratings passes over yes/no items and numbers
         least = min(len(category_list(categories)), 3)
         meant = [j for j, item in enumerate(items) if len(item.labels) >= least]
@@ -104,8 +104,8 @@ def _as_fitted(params: Params, structure: ParameterTable) -> Params:
     """The same model, with the arrays that a fit of `structure` has."""
     changes: dict[str, Any] = {"covariate_means": None}
     if structure.covariates:
-        given = params.covariate_means
-        changes["covariate_means"] = np.zeros(structure.covariates) if given is None else given
+        means = params.covariate_means
+        changes["covariate_means"] = np.zeros(structure.covariates) if means is None else means
     if params.membership_effects is not None:
         changes["membership_effects"] = params.membership_effects - params.membership_effects[0]
     for name in MAY_VARY:

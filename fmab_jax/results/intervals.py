@@ -168,8 +168,8 @@ def intervals_of(
 def variation_of(fit: Record, uncertainty: Any) -> Variation | None:
     """What `standard_errors` or `bootstrap` found for this fit; None for a plain `Params`."""
     variation = getattr(uncertainty, "_variation", None)
-    given = uncertainty if variation is None else variation.estimates
-    ours, theirs = fit.params._asdict(), given._asdict() if isinstance(given, Params) else {}
+    compared = uncertainty if variation is None else variation.estimates
+    ours, theirs = fit.params._asdict(), compared._asdict() if isinstance(compared, Params) else {}
     if not all(
         name in theirs
         and np.shape(theirs[name]) == x.shape

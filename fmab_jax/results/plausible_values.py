@@ -63,9 +63,9 @@ def _factors(
     multivariate t at the posterior's mode, scaled by the curvature there. Where there may
     be other modes, a step that proposes from the prior follows each of those.
     """
-    members = ConditionalPosterior.of(fit.params, fit.link, people.at(patterns), components)
-    if not members.roots.size:
-        return members.means
+    conditional = ConditionalPosterior.of(fit.params, fit.link, people.at(patterns), components)
+    if not conditional.roots.size:
+        return conditional.means
     kinds = patterns * fit.components + components
     _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
     distinct = ConditionalPosterior.of(
@@ -86,7 +86,7 @@ def _factors(
 
     def step(proposal: np.ndarray, log_density: Callable[[np.ndarray], np.ndarray]) -> None:
         nonlocal u, height
-        proposed = members.log_posterior(proposal)
+        proposed = conditional.log_posterior(proposal)
         gain = proposed - log_density(proposal) - (height - log_density(u))
         accept = gain + rng.standard_exponential(n) > 0
         u, height = np.where(accept[:, None], proposal, u), np.where(accept, proposed, height)
@@ -94,6 +94,6 @@ def _factors(
     for _ in range(_STEPS):
         t = rng.standard_normal((n, q)) / np.sqrt(rng.chisquare(_FREEDOM, (n, 1)) / _FREEDOM)
         step(modes + (roots * t[:, None]).sum(-1), log_proposal)
-        if not members.log_concave:
+        if not conditional.log_concave:
             step(rng.standard_normal((n, q)), log_prior)
-    return members.factors(u)
+    return conditional.factors(u)

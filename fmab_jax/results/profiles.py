@@ -56,9 +56,9 @@ def predicted_shares(fit: Record, values: Any, uncertainty: Any) -> "pd.DataFram
     shares, intervals = partial(membership_shares, covariates=rows), None
     if _is_given(fit, uncertainty):
         intervals = intervals_of(fit, uncertainty, shares, PROBABILITY)
-    given = {name: list(as_list(cells)) or [None] for name, cells in values.items()}
-    chosen = pd.DataFrame({name: x * (len(rows) // len(x)) for name, x in given.items()})
-    index = chosen.set_index(list(given)).index if given else None
+    lists = {name: list(as_list(cells)) or [None] for name, cells in values.items()}
+    chosen = pd.DataFrame({name: x * (len(rows) // len(x)) for name, x in lists.items()})
+    index = chosen.set_index(list(lists)).index if lists else None
     return _by_component(fit, index, shares(fit.params), intervals)
 
 

@@ -32,13 +32,13 @@ def relabel(fit: AnyRecord, components: Any) -> AnyRecord:
             f"Known groups take their names and order from the column {fit.known_groups!r}. "
             "Recode it, or make it a pandas.Categorical in the order that you want."
         )
-    labels, given = list(fit.component_labels), as_list(components)
+    labels, listed = list(fit.component_labels), as_list(components)
     if isinstance(components, Mapping):
-        chosen, names = given, list(components.values())
-    elif all(label in labels for label in given):
-        chosen, names = given, given if fit.coding.component_names else []
+        chosen, names = listed, list(components.values())
+    elif all(label in labels for label in listed):
+        chosen, names = listed, listed if fit.coding.component_names else []
     else:
-        chosen, names = labels[: len(given)] + given[len(labels) :], given
+        chosen, names = labels[: len(listed)] + listed[len(labels) :], listed
     if len(chosen) != len(labels) or not all(label in chosen for label in labels):
         raise ModelError(
             f"relabel needs each of the components {listing(labels)} once: a list of new names, a "
@@ -65,11 +65,11 @@ def named_like(fit: AnyRecord, rows: Any) -> AnyRecord:
         shifts = np.nansum(entries.loadings * entries.means, -1)
         return np.vstack([entries.intercepts, entries.ancillary, shifts, entries.shares])
 
-    given = features(structure.positions.of(starting_values(rows, words)))
+    stated = features(structure.positions.of(starting_values(rows, words)))
     found, kinds = features(at_zero(structure, fit.params)), structure.symmetries.kinds
-    spread = np.ptp(found, axis=1)
-    differ = spread > 1e-9 * np.abs(found).max(1)
-    gaps = (given[differ, :, None] - found[differ, None]) / spread[differ, None, None]
+    ranges = np.ptp(found, axis=1)
+    differ = ranges > 1e-9 * np.abs(found).max(1)
+    gaps = (stated[differ, :, None] - found[differ, None]) / ranges[differ, None, None]
     costs = np.where(kinds[:, None] == kinds, np.nansum(gaps**2, 0), np.inf)
     return _relabelled(fit, linear_sum_assignment(costs)[1].tolist(), words.coding.component_names)
 

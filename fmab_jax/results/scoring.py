@@ -64,15 +64,15 @@ def _beyond_the_nodes(fit: Record, people: Sample) -> np.ndarray:
     if people.covariates is not None:
         rows = rows[~np.isnan(people.covariates).any(1)]
     for chunk in in_chunks(len(rows), len(fit.row_names)):
-        own = rows[chunk]
+        some = rows[chunk]
         for i in range(fit.components):
-            members = ConditionalPosterior.of(
-                fit.params, fit.link, people.at(own), np.full(len(own), i)
+            conditional = ConditionalPosterior.of(
+                fit.params, fit.link, people.at(some), np.full(len(some), i)
             )
-            modes, roots = members.mode()
-            missed[own] |= np.linalg.norm(modes, axis=1) > _FAR
+            modes, roots = conditional.mode()
+            missed[some] |= np.linalg.norm(modes, axis=1) > _FAR
             if fit.computation.points is None:  # or else the coarseness is the user's choice
-                missed[own] |= np.linalg.norm(roots, axis=1).min(1) < _NARROW
+                missed[some] |= np.linalg.norm(roots, axis=1).min(1) < _NARROW
     return missed
 
 

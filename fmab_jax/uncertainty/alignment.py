@@ -87,8 +87,8 @@ def _matching(
     """
     from scipy.optimize import linear_sum_assignment
 
-    own = any(structure.varying) or structure.regressed or structure.pairs
-    describe = _by_answers if own else _by_predictors
+    items_differ = any(structure.varying) or structure.regressed or structure.pairs
+    describe = _by_answers if items_differ else _by_predictors
     sizes = np.abs(_slopes(reference, scales)).max((0, 1), initial=1e-300) / _PER_DEVIATION
     ours, theirs = (
         np.column_stack(

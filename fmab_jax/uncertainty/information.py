@@ -137,7 +137,7 @@ def _without_errors(fit: Fit, errors: Params) -> Iterator[str]:
         for name, x in fit.params._asdict().items()
     ):
         return
-    least = {own.name: own.bounds[0] for own in parameters().values() if own.reaches_bound}
+    least = {x.name: x.bounds[0] for x in parameters().values() if x.reaches_bound}
     least |= dict.fromkeys(EXTREMES, 0)
     resting: list[str] = []
     involved: list[str] = []

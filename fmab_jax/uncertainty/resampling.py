@@ -163,7 +163,7 @@ def bootstrap(
         for batch in replicates.batches(sampler, resamples, seed, batch_size):
             vectors, entries = (np.repeat(x, len(batch), 0) for x in (start, free))
             if fit.prior is None:
-                lost.update(name for own in batch for name in _unchosen(fit, own))
+                lost.update(name for resample in batch for name in _empty_categories(fit, resample))
             climbs.append(
                 maximise(
                     plan.objective(batch, rule, resamples),
@@ -187,7 +187,7 @@ def bootstrap(
     return _with_warnings(result, int(stopped.sum()), int(running.sum()), lost)
 
 
-def _unchosen(fit: Fit, sample: Sample) -> Iterator[str]:
+def _empty_categories(fit: Fit, sample: Sample) -> Iterator[str]:
     """The categories that nobody in `sample` chose."""
     sizes = np.array([item.categories for item in fit.params.items])
     answers = sample.patterns[sample.counts > 0]

@@ -317,8 +317,8 @@ def test_flags_become_options(run, monkeypatch, flags, expected):
     monkeypatch.setattr(target, lambda *_, **options: seen.update(options) or ())
     assert run(f"report survey.csv {flags}")[0] == 0
     for name, value in expected.items():
-        own = {key: seen[name][key] for key in value} if isinstance(value, dict) else seen[name]
-        assert own == value
+        passed = {key: seen[name][key] for key in value} if isinstance(value, dict) else seen[name]
+        assert passed == value
 
 
 @pytest.mark.parametrize(

@@ -107,9 +107,9 @@ def test_sliders_that_use_their_whole_range():
 )
 @pytest.mark.parametrize("n_spoilt", [1, 4])
 def test_codes_against_labels(codes, labels, n_spoilt, tmp_path):
-    own = [codes] * n_spoilt + [[1, 2, 3, 4, 5]] * (4 - n_spoilt)
-    source = table(np.take_along_axis(np.array(own, float).T, RANKS, 0))
-    named = {n: dict(zip(c, labels, strict=True)) for n, c in zip(NAMES, own, strict=True)}
+    by_item = [codes] * n_spoilt + [[1, 2, 3, 4, 5]] * (4 - n_spoilt)
+    source = table(np.take_along_axis(np.array(by_item, float).T, RANKS, 0))
+    named = {n: dict(zip(c, labels, strict=True)) for n, c in zip(NAMES, by_item, strict=True)}
     pyreadstat.write_sav(source, path := tmp_path / "a.sav", variable_value_labels=named)
     with pytest.warns(FmabWarning, match=f"{max(codes)} = '.*wording says {labels[0]!r} <"):
         read(path)

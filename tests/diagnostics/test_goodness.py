@@ -72,11 +72,11 @@ def test_residuals_and_srmsr_against_enumeration(answers):
 def test_pearson_and_likelihood_ratio_against_every_cell(answers):
     pearson = ratio = df = 0
     for mask in np.unique(~np.isnan(answers), axis=0):
-        own = answers[(~np.isnan(answers) == mask).all(1)][:, mask]
+        subtable = answers[(~np.isnan(answers) == mask).all(1)][:, mask]
         cells = np.full((2 ** mask.sum(), 5), -1)
         cells[:, mask] = all_patterns(mask.sum())
-        seen = (own[:, None] == cells[:, mask]).all(2).sum(0)
-        due = len(own) * brute_force(TRUTH, cells)
+        seen = (subtable[:, None] == cells[:, mask]).all(2).sum(0)
+        due = len(subtable) * brute_force(TRUTH, cells)
         pearson += ((seen - due) ** 2 / due).sum()
         ratio += 2 * xlogy(seen, seen / due).sum()
         df += len(cells) - 1
@@ -86,7 +86,7 @@ def test_pearson_and_likelihood_ratio_against_every_cell(answers):
 
 
 def test_criteria_and_mean_probabilities_against_brute_force():
-    alone = [TRUTH._replace(weights=TRUTH.weights * own) for own in np.eye(2)]
+    alone = [TRUTH._replace(weights=TRUTH.weights * only) for only in np.eye(2)]
     joint = np.column_stack([brute_force(params, ANSWERS) for params in alone])
     memberships = joint / joint.sum(1, keepdims=True)
     deviance, entropy = -2 * np.log(joint.sum(1)).sum(), -xlogy(memberships, memberships).sum()

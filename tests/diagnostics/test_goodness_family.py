@@ -11,7 +11,7 @@ from fmab_jax.diagnostics.residuals import pair_tables
 from tests import family
 from tests.datasets import shared
 from tests.designs import brute_force
-from tests.diagnostics.given import beside, margin_checks
+from tests.diagnostics.known_models import beside, margin_checks
 from tests.fits import quiet_fit, reference_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.errors.FmabWarning")

@@ -11,7 +11,7 @@ from fmab_jax.diagnostics.margins import covariate_anchors
 from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.total_scores import cell_scores, score_tables
 from tests.designs import brute_force, random_model, random_params, random_people
-from tests.diagnostics.given import EFFECTS, MIXED, MODELS, RATINGS, beside
+from tests.diagnostics.known_models import EFFECTS, MIXED, MODELS, RATINGS, beside
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.errors.FmabWarning")
 
@@ -31,10 +31,12 @@ def test_tables_against_enumeration(name):
         asked = ~np.isnan(y[i])
         choices = [range(top + 1) if a else [np.nan] for top, a in zip(tops, asked, strict=True)]
         patterns = np.array([y[i], *product(*choices)])
-        own = {key: x if x is None else x[[i] * len(patterns)] for key, x in rest.items()}
+        like_person = {key: x if x is None else x[[i] * len(patterns)] for key, x in rest.items()}
         total, *totals = sum(scores[j][patterns[:, j].astype(int)] for j in np.flatnonzero(asked))
         if 0 < total < asked @ tops:
-            chances = brute_force(params, patterns, points=61, **own)[1:] * (totals == total)
+            chances = brute_force(params, patterns, points=61, **like_person)[1:] * (
+                totals == total
+            )
             place = round(total * tops.sum() / (asked @ tops))
             wanted[0, place, int(y[i, 0])] += 1
             wanted[1, place] += np.bincount(patterns[1:, 0].astype(int), chances / chances.sum())

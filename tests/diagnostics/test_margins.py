@@ -17,7 +17,7 @@ from fmab_jax.diagnostics.pattern_tests import pattern_tests
 from fmab_jax.diagnostics.residuals import pair_tables, tables_of, totals_of
 from fmab_jax.results.fitted_data import data_of
 from tests.designs import brute_force, random_model, random_people
-from tests.diagnostics.given import EFFECTS, MODELS, RATINGS, beside, margin_checks
+from tests.diagnostics.known_models import EFFECTS, MODELS, RATINGS, beside, margin_checks
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.errors.FmabWarning")
 
@@ -74,17 +74,17 @@ def textbook(params, y, x, groups, collapsed):
     """The statistic and df from all patterns' probabilities, with differences in every entry."""
     patterns, gaps, blocks, slopes = every_pattern(params), [], [], []
     for group in np.unique(groups):
-        own = x[groups == group]
-        values, counts = np.unique(own, axis=0, return_counts=True)
+        in_group = x[groups == group]
+        values, counts = np.unique(in_group, axis=0, return_counts=True)
         sample = y[groups == group]
-        seen = products(params, sample, own - own.mean(0), collapsed, sample)
+        seen = products(params, sample, in_group - in_group.mean(0), collapsed, sample)
         asked = np.isfinite(seen) / np.isfinite(seen).sum(0)
         covariance = slope = due = 0
         for value, share in zip(values, counts / counts.sum(), strict=True):
-            centred = np.tile(value - own.mean(0), (len(patterns), 1))
+            centred = np.tile(value - in_group.mean(0), (len(patterns), 1))
             table = products(params, patterns, centred, collapsed, sample)
             chances = chances_of(params, patterns, value, group)
-            due = due + asked[(own == value).all(1)].sum(0) * (chances @ table)
+            due = due + asked[(in_group == value).all(1)].sum(0) * (chances @ table)
             covariance = covariance + share * np.cov(table.T, aweights=chances, ddof=0)
             changes = [
                 chances_of(up, patterns, value, group) - chances_of(down, patterns, value, group)
@@ -136,9 +136,9 @@ def test_pattern_statistics_against_every_cell(name):
     params, y, x, groups, (fit, table) = people_of(name, gaps=False)
     patterns, pearson, ratio, df = every_pattern(params), 0, 0, 0
     for *value, group in np.unique(np.c_[x, groups], axis=0):
-        own = y[(x == value).all(1) & (groups == group)]
-        seen = (own[:, None] == patterns).all(2).sum(0)
-        due = len(own) * chances_of(params, patterns, value, group)
+        subtable = y[(x == value).all(1) & (groups == group)]
+        seen = (subtable[:, None] == patterns).all(2).sum(0)
+        due = len(subtable) * chances_of(params, patterns, value, group)
         pearson += ((seen - due) ** 2 / due).sum()
         ratio += 2 * xlogy(seen, seen / due).sum()
         df += len(patterns) - 1

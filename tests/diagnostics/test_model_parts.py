@@ -14,7 +14,7 @@ from fmab_jax.diagnostics.residuals import pair_tables
 from fmab_jax.model.sample import sample_of
 from fmab_jax.results.conditional_posterior import ConditionalPosterior
 from tests.datasets import shared
-from tests.diagnostics.given import beside, margin_checks
+from tests.diagnostics.known_models import beside, margin_checks
 from tests.fits import quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.errors.FmabWarning")
@@ -61,11 +61,11 @@ def test_effects_that_differ_by_group_are_lavaans():
     figures = *check.chi_squared[:2], check.robust_chi_squared.statistic, check.cfi, check.rmsea
     assert figures == pytest.approx((27.0692, 15, 25.618, 0.97, 0.0731), 1e-4, 1e-4)
     people = sample_of(fit.data)
-    members = ConditionalPosterior.of(
+    conditional = ConditionalPosterior.of(
         fit.params, fit.link, people, people.groups
     )  # whom `person_fit` judges
     np.testing.assert_allclose(
-        members.factors(members.mode()[0])[fit.data.row_pattern], fit.scores(), atol=1e-4
+        conditional.factors(conditional.mode()[0])[fit.data.row_pattern], fit.scores(), atol=1e-4
     )
 
 
@@ -95,7 +95,8 @@ def test_tables_of_profiles_with_correlated_residuals():
     y = fmab.simulate(params, 400).responses
     fit, data = beside(params, y)
     cuts = [
-        own[1] * y[:, j].std() + y[:, j].mean() for j, own in enumerate(crosstab_of(fit, data).cuts)
+        points[1] * y[:, j].std() + y[:, j].mean()
+        for j, points in enumerate(crosstab_of(fit, data).cuts)
     ]
     laws = [multivariate_normal(means[i, :2], np.eye(2) + pairs[i, :2, :2]) for i in range(2)]
     wanted = 400 * weights @ [law.cdf(cuts[:2]) for law in laws]

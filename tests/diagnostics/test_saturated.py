@@ -9,7 +9,7 @@ import fmab_jax as fmab
 from fmab_jax.diagnostics.margins.crosstab import crosstab_of
 from fmab_jax.diagnostics.saturated import normal_test
 from tests.designs import brute_force, random_model, random_people
-from tests.diagnostics.given import EFFECTS, beside
+from tests.diagnostics.known_models import EFFECTS, beside
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmab_jax.errors.FmabWarning")
 

@@ -16,7 +16,7 @@ from fmab_jax.diagnostics.saturated import Normal, People, implied_by
 from tests import family
 from tests.datasets import shared
 from tests.designs import random_model, random_people
-from tests.diagnostics.given import EFFECTS, beside, margin_checks
+from tests.diagnostics.known_models import EFFECTS, beside, margin_checks
 from tests.fits import published_fit, quiet_fit
 from tests.references import REFERENCES
 

@@ -41,7 +41,7 @@ def population():
         covariances=np.full((3, 1, 1), 0.1),
     )
     patterns = all_patterns(8)
-    given = [brute_force(params._replace(weights=own), patterns, "probit") for own in np.eye(3)]
+    given = [brute_force(params._replace(weights=only), patterns, "probit") for only in np.eye(3)]
     data = fmab.read(np.tile(patterns, (3, 1)), weights=(chances @ given).ravel())
     means = x @ chances / chances.sum(0)
     return fmab.Fit.from_params(params, link="probit"), data, x.repeat(256), slopes, means

@@ -37,5 +37,5 @@ def test_sections_find_their_part_of_the_page_whatever_their_titles(monkeypatch)
         "Covariates",
     ]
     monkeypatch.setattr(summary, "sections", untitled)
-    for part, own in contents(Analysis(None, fit, None, None)).items():
-        assert [section[1:] for section in own] == [section[1:] for section in titled[part]]
+    for part, of_part in contents(Analysis(None, fit, None, None)).items():
+        assert [section[1:] for section in of_part] == [section[1:] for section in titled[part]]

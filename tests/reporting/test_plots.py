@@ -72,8 +72,8 @@ def test_each_ellipse_holds_95_percent_of_its_component():
     ellipses = [patch for patch in ax.patches if isinstance(patch, Ellipse)]
     assert len(ellipses) == 3
     for i, ellipse in enumerate(ellipses):
-        own = truth.factors[truth.components == i]
-        radii = np.hypot(*ellipse.get_patch_transform().inverted().transform(own).T)
+        of_component = truth.factors[truth.components == i]
+        radii = np.hypot(*ellipse.get_patch_transform().inverted().transform(of_component).T)
         assert (radii < 1).mean() == pytest.approx(0.95, abs=0.006)
 
 

@@ -82,7 +82,9 @@ def test_a_wide_table_is_set_in_blocks_that_keep_every_column():
     more = Section("Wide, continued", ["item", "30"], [["a", "1.000"]])
     (table,) = journal_tables([wide, more])
     assert len(table.blocks) > 1 and all(block[0].cells == ["a"] for block in table.blocks)
-    assert [own.heading for block in table.blocks for own in block[1:]] == [*map(str, range(31))]
+    assert [column.heading for block in table.blocks for column in block[1:]] == [
+        *map(str, range(31))
+    ]
 
 
 def test_latex_prints_names_and_runs_none_of_them(tmp_path):

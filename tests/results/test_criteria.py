@@ -9,7 +9,9 @@ from tests.fits import published_fit
 from tests.references import REFERENCES
 
 
-@pytest.mark.parametrize("name", [name for name, own in REFERENCES.items() if own.entropy])
+@pytest.mark.parametrize(
+    "name", [name for name, reference in REFERENCES.items() if reference.entropy]
+)
 def test_entropy_is_that_of_mplus(name):
     fit = published_fit(name)
     assert criteria(fit, fit.data)["entropy"] == pytest.approx(REFERENCES[name].entropy, abs=1e-3)

@@ -20,10 +20,12 @@ def assert_published(found, errors, published):
 def test_ordinal_items_match_mirt():
     fit = published_fit("science, ordinal")
     errors = fmab.standard_errors(fit)
-    found, own = (np.hstack([x.loadings, x.thresholds])[:2].ravel() for x in (fit.params, errors))
+    found, found_errors = (
+        np.hstack([x.loadings, x.thresholds])[:2].ravel() for x in (fit.params, errors)
+    )
     comfort = [(1.0406, 0.1882), (-4.8627, 0.4905), (-2.6392, 0.2225), (1.4655, 0.1586)]
     work = [(1.2258, 0.1817), (-2.9240, 0.2392), (-0.9011, 0.1429), (2.2664, 0.2030)]
-    assert_published(found, own, comfort + work)
+    assert_published(found, found_errors, comfort + work)
 
 
 @pytest.mark.parametrize(

@@ -20,11 +20,11 @@ def plain_variance(design, weighted):
     totals = np.array([weighted[design.clusters == c].sum(0) for c in range(len(design.strata))])
     variance = 0
     for stratum in np.unique(design.strata):
-        own = totals[design.strata == stratum]
-        if len(own) > 1:
-            variance += len(own) * np.cov(own.T)
+        in_stratum = totals[design.strata == stratum]
+        if len(in_stratum) > 1:
+            variance += len(in_stratum) * np.cov(in_stratum.T)
         else:
-            variance += np.outer(own[0] - totals.mean(0), own[0] - totals.mean(0))
+            variance += np.outer(in_stratum[0] - totals.mean(0), in_stratum[0] - totals.mean(0))
     return variance
 
 

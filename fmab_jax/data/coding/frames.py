@@ -49,7 +49,7 @@ def as_frame(
     import pandas as pd
 
     values: dict[str, Any] = {}
-    for column in (blanked(given, (missing or {}).get(given)) for given in columns):
+    for column in (blanked(raw, (missing or {}).get(raw)) for raw in columns):
         name = column.name
         while name in values:
             name += "_"

@@ -33,10 +33,12 @@ def missing_tokens(missing: Any) -> frozenset[str]:
 
 def declared_missing(table: Table, missing: Any) -> dict[Column, frozenset[str]]:
     """The missing codes of each column: the file's, and the user's by code or by label."""
-    given = dict.fromkeys(table.columns, missing)
+    by_column = dict.fromkeys(table.columns, missing)
     if isinstance(missing, Mapping):
-        given = dict.fromkeys(given) | {table.find(k, "missing"): missing[k] for k in missing}
-    tokens = {column: missing_tokens(codes) for column, codes in given.items()}
+        by_column = dict.fromkeys(by_column) | {
+            table.find(k, "missing"): missing[k] for k in missing
+        }
+    tokens = {column: missing_tokens(codes) for column, codes in by_column.items()}
     return {
         column: codes | column.missing | {c for c, label in column.labels.items() if label in codes}
         for column, codes in tokens.items()

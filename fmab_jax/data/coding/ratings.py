@@ -175,8 +175,8 @@ def _evenly_spaced(numbers: Sequence[Fraction]) -> bool:
     steps = list(Rating({str(number): number for number in numbers}).steps().values())
     enough = len(steps) >= (3 if numbers[-1] % 5 == 0 else 4)
     lone_decimal = sum(number.denominator > 1 for number in numbers) == 1
-    has_own_unit = steps[-1] != numbers[-1] - numbers[0] and not lone_decimal
-    return enough and has_own_unit and 4 * len(steps) >= 3 * (steps[-1] + 1)
+    has_other_unit = steps[-1] != numbers[-1] - numbers[0] and not lone_decimal
+    return enough and has_other_unit and 4 * len(steps) >= 3 * (steps[-1] + 1)
 
 
 def _numbers_of(values: Set[str]) -> dict[str, Fraction]:

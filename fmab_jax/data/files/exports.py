@@ -74,8 +74,8 @@ def heading(rows: Sequence[Row], at: int, below: Sequence[int]) -> tuple[list[st
             return _worded(names, second if i > below[0] else []), i + 1
     if _records(names, "Qualtrics") and len(_records(second, "Qualtrics")) > 1:
         return _worded(names, second), below[0] + 1
-    own = _records(names, "SurveyMonkey")
-    if own and len(second) > own[-1] and not any(clean_text(second[j]) for j in own):
+    records = _records(names, "SurveyMonkey")
+    if records and len(second) > records[-1] and not any(clean_text(second[j]) for j in records):
         return _joined(names, second), below[0] + 1
     return None
 

@@ -145,15 +145,15 @@ def covariate_rows(coding: Coding, values: Any) -> np.ndarray:
 
     if not isinstance(values, Mapping | pd.DataFrame | pd.Series):
         raise DataError("The values of covariates must be a dict or a frame, by covariate.")
-    given = {str(name): as_list(cells) or [None] for name, cells in values.items()}
-    lengths = {len(cells) for cells in given.values()} - {1}
+    chosen = {str(name): as_list(cells) or [None] for name, cells in values.items()}
+    lengths = {len(cells) for cells in chosen.values()} - {1}
     if len(lengths) > 1:
         raise DataError(f"The covariates have from {min(lengths)} to {max(lengths)} values.")
     rows = np.arange(max(lengths, default=1))
     by_key = {name_key(covariate.name): covariate for covariate in coding.covariates}
     by_name = {covariate.name: covariate for covariate in coding.covariates}
     parts = {c: np.full((len(rows), len(c.columns)), np.nan) for c in coding.covariates}
-    for name, cells in given.items():
+    for name, cells in chosen.items():
         fitted: BackgroundCoding | None = by_name.get(name) or by_key.get(name_key(name))
         if fitted is None:
             raise DataError(

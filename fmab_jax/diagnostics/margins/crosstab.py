@@ -106,7 +106,7 @@ class Crosstab:
     def columns(self, rows: np.ndarray) -> np.ndarray:
         """(·, rows): an indicator of each cell of each item, then 1, then the covariates."""
         answers = zip(self.patterns[rows].T.copy(), self.sizes, strict=True)
-        indicators = (own == np.arange(size, dtype=np.int8)[:, None] for own, size in answers)
+        indicators = (cells == np.arange(size, dtype=np.int8)[:, None] for cells, size in answers)
         return np.vstack([*indicators, np.ones(len(rows)), self.covariates[rows].T])
 
     def kinds(self, rows: np.ndarray, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,10 +128,10 @@ class Crosstab:
 
     def chances(self, j: int, predictor: np.ndarray, ancillary: np.ndarray) -> np.ndarray:
         """P(each cell of item j), (cells, r, k, nodes)."""
-        item, given = self.items[j].item, ancillary if len(ancillary) else None
+        item, others = self.items[j].item, ancillary if len(ancillary) else None
         if item.categories:
-            return item.chances(predictor, given, self.link)
-        below = item.at_most(self.cuts[j][:, None, None, None], predictor, given)
+            return item.chances(predictor, others, self.link)
+        below = item.at_most(self.cuts[j][:, None, None, None], predictor, others)
         return np.diff(below, axis=0, prepend=0, append=1)
 
     def all_chances(self, model: NodeModel) -> list[np.ndarray]:
@@ -186,15 +186,15 @@ def crosstab_of(fit: Record, data: Data) -> Crosstab:
     if patterns.dtype.kind == "f":
         patterns = np.full(patterns.shape, -1, np.int8)
         for j, item in enumerate(items):
-            given = answered(values[:, j]) & (data.counts > 0)
-            column = values[given, j]
+            present = answered(values[:, j]) & (data.counts > 0)
+            column = values[present, j]
             if not item.categories:
-                raw = data.patterns[given, j]
-                tops, cuts[j] = _quartiles(raw, data.counts[given])
+                raw = data.patterns[present, j]
+                tops, cuts[j] = _quartiles(raw, data.counts[present])
                 column, labels[j] = np.searchsorted(tops, raw), _ranges(tops)
                 if units.items is not None:
                     cuts[j] = (cuts[j] - units.items.centres[j]) / units.items.spreads[j]
-            patterns[given, j] = column
+            patterns[present, j] = column
     params, skips = units.standard(fit.params), tuple(gates(data))
     if any(items[j].closed_form for gate in skips for j in gate.skipped):
         analysis = "A check of continuous items that a skip pattern hides"
@@ -227,7 +227,7 @@ def unshared_parameters(structure: ParameterTable, *, loadings: bool) -> list[in
         if loadings:
             fields.append(slots.loadings[batch.rows])
         found.append({slot for field in fields for slot in np.ravel(field).tolist() if slot >= 0})
-    return [len(own.difference(*found[:j], *found[j + 1 :])) for j, own in enumerate(found)]
+    return [len(used.difference(*found[:j], *found[j + 1 :])) for j, used in enumerate(found)]
 
 
 def blocks(rows: int, width: int) -> Iterator[slice]:

@@ -39,7 +39,7 @@ def margin_tests(
     few = every = [margins_of(crosstab, *part, collapsed=False) for part in parts]
     if crosstab.sizes.max() > 2:
         few = [margins_of(crosstab, *part, collapsed=True) for part in parts]
-    fewest, size = (sum(len(margins.gaps) for margins in own) for own in (few, every))
+    fewest, size = (sum(len(margins.gaps) for margins in by_part) for by_part in (few, every))
     if fewest < size and (c2 := m2_test(fit, crosstab, few, srmsr)).df > 0:
         if size > MAX_BESIDE or thin > SPARSE_SHARE:
             return MarginTests(c2, "C2", untested(srmsr, size, fit.n_parameters), thin)

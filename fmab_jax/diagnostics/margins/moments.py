@@ -62,8 +62,8 @@ def margins_of(crosstab: Crosstab, part: Part, totals: Totals, *, collapsed: boo
     parts.append(np.block([[np.ones((1, 1)), 0 * centre[None]], [-axes @ centre[:, None], axes]]))
     owner = np.array(owners + [p] * (1 + len(axes)))
     features = np.zeros((len(owner), len(totals.observed)))
-    for j, (start, own) in enumerate(zip(starts, parts, strict=True)):
-        features[owner == j, start : start + own.shape[1]] = own
+    for j, (start, block) in enumerate(zip(starts, parts, strict=True)):
+        features[owner == j, start : start + block.shape[1]] = block
     is_paired = np.array(paired + [False] + [True] * len(axes))
     wanted = np.outer(is_paired, is_paired) & (owner[:, None] < owner)
     wanted[: len(single), len(single)] = single
@@ -140,12 +140,12 @@ class Moments:
             total += products @ products.T
         # That treats all four answers as distinct. An item that two margins share has one answer.
         for j, (table, chances) in enumerate(zip(self.tables, self.chances, strict=True)):
-            own, feature, partners, partner = self._with(j)
-            others, block = values[partners], np.zeros((len(own), len(own)))
+            involved, feature, partners, partner = self._with(j)
+            others, block = values[partners], np.zeros((len(involved), len(involved)))
             for scores, chance in zip(table[feature].T, chances, strict=True):
                 inner = (others * (self.joint * chance).ravel()) @ others.T
                 block += np.outer(scores, scores) * inner[np.ix_(partner, partner)]
-            total[np.ix_(own, own)] = block
+            total[np.ix_(involved, involved)] = block
         one, other, means = self._of_same_items()
         total[one, other] = means
         total -= (self.means.T * self.weights) @ self.means
@@ -173,7 +173,7 @@ class Moments:
             ]
             total += np.tensordot(means, gains, ((0, 1), (0, 1)))
         for j, batch in enumerate(self.crosstab.items):
-            own, feature, partners, partner = self._with(j)
+            involved, feature, partners, partner = self._with(j)
             changes = np.moveaxis(moves.coefficients[batch.rows[:, 0]], 0, 2)
             changes = changes.reshape(*changes.shape[:2], -1, len(ends))
             ancillary_changes = moves.ancillary[batch.ancillary[:, 0]].swapaxes(0, 1)
@@ -183,7 +183,7 @@ class Moments:
             slopes = self._slopes(j) * self.joint  # (the item's parameters, features, r, k, nodes)
             pulls = slopes.reshape(-1, *self.joint.shape).transpose(1, 2, 0, 3)
             pulls = (pulls @ values[..., partners]).reshape(r, k, *slopes.shape[:2], len(partners))
-            total[own] += np.tensordot(pulls[..., feature, partner], changes, ((0, 1, 2),) * 2)
+            total[involved] += np.tensordot(pulls[..., feature, partner], changes, ((0, 1, 2),) * 2)
         return total
 
     def _of_same_items(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -208,18 +208,20 @@ class Moments:
         values = np.empty((len(owners), *self.masses.shape))
         for j, (table, chances) in enumerate(zip(self.tables, self.chances, strict=True)):
             values[owners == j] = np.einsum("fc,c...->f...", table, chances)
-        given = owners == len(self.tables)
-        known = self.margins.features[given, size:] @ np.c_[np.ones(len(self.x)), self.x].T
-        values[given] = known[..., None, None]
+        of_no_item = owners == len(self.tables)
+        known = self.margins.features[of_no_item, size:] @ np.c_[np.ones(len(self.x)), self.x].T
+        values[of_no_item] = known[..., None, None]
         return values
 
     def _with(self, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Item j's margins, its feature in each, the other features, and which each one has."""
         owners, first, second = self.margins.owners, self.margins.first, self.margins.second
-        (own,) = np.nonzero((owners[first] == j) | (owners[second] == j))
-        mine = np.where(owners[first[own]] == j, first[own], second[own])
-        partners, partner = np.unique(first[own] + second[own] - mine, return_inverse=True)
-        return own, mine - np.searchsorted(owners, j), partners, partner
+        (involved,) = np.nonzero((owners[first] == j) | (owners[second] == j))
+        mine = np.where(owners[first[involved]] == j, first[involved], second[involved])
+        partners, partner = np.unique(
+            first[involved] + second[involved] - mine, return_inverse=True
+        )
+        return involved, mine - np.searchsorted(owners, j), partners, partner
 
     def _slopes(self, j: int) -> np.ndarray:
         """The slopes of item j's features in its coefficients, then its ancillary parameters."""

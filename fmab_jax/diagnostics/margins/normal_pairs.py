@@ -19,8 +19,8 @@ def covariances_of(model: Factored, items: tuple[Item, ...], slopes: np.ndarray)
     batch = continuous_batch(items)
     if model.residual_covariances is None:
         model = model._replace(residual_covariances=np.zeros((1, len(slopes), len(slopes))))
-    own = slopes[batch.rows[0]].swapaxes(0, 1)
-    return own @ own.mT + residual_matrices(model, batch)
+    loadings = slopes[batch.rows[0]].swapaxes(0, 1)
+    return loadings @ loadings.mT + residual_matrices(model, batch)
 
 
 def normal_tables(

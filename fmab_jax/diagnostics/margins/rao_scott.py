@@ -36,13 +36,13 @@ def null_moments(
         return mean, 2 * float(max(square, mean**2 / df) * (1 + 1 / nu))
     squares, used = squared_weights(data), np.flatnonzero(data.counts)
     fourths = np.bincount(data.row_pattern, data.row_weights**4, len(squares))
-    products, own = np.zeros((size, size)), 0.0
+    products, self_products = np.zeros((size, size)), 0.0
     for block in blocks(len(used), size):
         u = unexplained(shares(used[block]))
-        own += fourths[used[block]] @ (u**2).sum(0) ** 2
+        self_products += fourths[used[block]] @ (u**2).sum(0) ** 2
         u *= np.sqrt(squares[used[block]])
         products += u @ u.T
-    return float(products.trace()), 2 * float(np.vdot(products, products) - own)
+    return float(products.trace()), 2 * float(np.vdot(products, products) - self_products)
 
 
 def _shares(crosstab: Crosstab, margins: Margins, patterns: np.ndarray) -> np.ndarray:

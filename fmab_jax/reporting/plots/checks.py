@@ -74,17 +74,21 @@ def item_fit(result: Any, item: str | None = None, *, ax: Axes | None = None) ->
         return _one_item(result, choice("item", item, result.item_names), ax)
     ax, flagged = item_rows(ax, result.item_names, 0.19), result.adjusted_p_value < 0.05
     handles: list[Artist] = []
-    for own, face in ((flagged, style.INK), (~flagged, "white")):
-        handles += ax.plot(result.rmsea[own], np.flatnonzero(own), "o", color=style.INK, mfc=face)
+    for shown, face in ((flagged, style.INK), (~flagged, "white")):
+        handles += ax.plot(
+            result.rmsea[shown], np.flatnonzero(shown), "o", color=style.INK, mfc=face
+        )
     ax.set(xlim=(-0.002, max(ax.get_xlim()[1], 0.06)), xlabel="RMSEA of S-X2")
     style.legend(ax, handles, ["below 0.05", "0.05 or above"], title="Adjusted p")
     return ax
 
 
 def _one_item(result: Any, item: str, ax: Axes | None) -> Axes:
-    own = result.curves[result.curves["item"] == item]
-    own = own.assign(**{name: own[name] * own["people"] for name in ("observed", "expected")})
-    categories = list(own.groupby("category", sort=False))
+    curves = result.curves[result.curves["item"] == item]
+    curves = curves.assign(
+        **{name: curves[name] * curves["people"] for name in ("observed", "expected")}
+    )
+    categories = list(curves.groupby("category", sort=False))
     categories = categories[len(categories) == 2 :]  # of two, the second says it all
     ax = style.axes_for(ax, 7.2, 3.8)
     handles: list[Artist] = []

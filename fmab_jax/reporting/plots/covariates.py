@@ -40,8 +40,8 @@ def shares(
         raise ModelError("The shares plot needs a model with membership_on, and this has none.")
     name = fit.membership_on[0] if covariate is None else covariate
     choice("covariate", name, fit.membership_on)
-    coded = next(own for own in fit.coding.covariates if own.name == name)
-    owners = [own.name for own in fit.coding.covariates for _ in own.columns]
+    coded = next(entry for entry in fit.coding.covariates if entry.name == name)
+    owners = [entry.name for entry in fit.coding.covariates for _ in entry.columns]
     columns = np.flatnonzero(np.array(owners) == name)
     x: np.ndarray
     if coded.levels:

@@ -57,8 +57,8 @@ def item_curves(
     if len(curves) > _MOST_CURVES:
         named = _extremes(heights, np.abs(np.diff(curves)).max((1, 2)))
     ax = style.axes_for(ax, 6.4 + max(labels.inches, 1.2), 4.4)
-    others = [own for j, own in enumerate(curves) if j not in named]
-    grey = [_draw(ax, z, own, color=style.GREY, linewidth=0.6, alpha=0.5) for own in others]
+    others = [curve for j, curve in enumerate(curves) if j not in named]
+    grey = [_draw(ax, z, curve, color=style.GREY, linewidth=0.6, alpha=0.5) for curve in others]
     handles: list[Artist] = []
     texts = [labels.texts[j] + remark for j, remark in named.items()]
     for position, j in enumerate(named):
@@ -107,9 +107,9 @@ def category_curves(
     ax = style.axes_for(ax, 5.6 + max(labels.inches, 1.2), 3.8)
     colours = colormaps["viridis"](np.linspace(0, 0.8, kind.categories))
     handles: list[Artist] = []
-    for c, own in enumerate(curves):
+    for c, curve in enumerate(curves):
         colour = colours[c] if kind.ordered else style.series_style(c)["color"]
-        handles.append(_draw(ax, z, own, color=colour))
+        handles.append(_draw(ax, z, curve, color=colour))
     texts = list(labels.texts)
     _add_dashes(fit, curves, handles, texts)
     _factor_axis(ax, fit, int(r), z)

@@ -18,10 +18,10 @@ def plain(text: str) -> dict[str, Any]:
 
 def families_for(text: str) -> tuple[list[str], set[str]]:
     """The font families that draw `text`, and the characters that none has."""
-    own = tuple(matplotlib.rcParams["font.family"])
-    fonts = tuple(_path(font_manager.FontProperties(family=[family])) for family in own)
+    usual = tuple(matplotlib.rcParams["font.family"])
+    fonts = tuple(_path(font_manager.FontProperties(family=[family])) for family in usual)
     fallbacks, absent = _fallbacks(fonts, frozenset(text) - {"\n"})
-    return [*own, *fallbacks], absent
+    return [*usual, *fallbacks], absent
 
 
 @lru_cache(maxsize=256)

@@ -72,9 +72,9 @@ def loadings(fit: Fit, uncertainty: Any = None, *, ax: Axes | None = None) -> Ax
             look["color"] = style.component_style(i)["color"]
         place = (free.cumsum(1)[:, r] - 1) * len(points) + i
         rows = np.arange(p) + 0.75 * (place - (each[:, 0] - 1) / 2) / np.maximum(each[:, 0], 1)
-        own = free[:, r]
-        _intervals(ax, rows[own], limits[i, own, r], look["color"])
-        ax.plot(points[i, own, r], rows[own], ls="", ms=5 if p <= 150 else 2, **look)
+        shown = free[:, r]
+        _intervals(ax, rows[shown], limits[i, shown, r], look["color"])
+        ax.plot(points[i, shown, r], rows[shown], ls="", ms=5 if p <= 150 else 2, **look)
     # One vast interval must not squeeze all the estimates into a corner.
     low, high = min(points.min(), 0), max(points.max(), 0)
     (left, right), span = ax.get_xlim(), (high - low) or 1.0

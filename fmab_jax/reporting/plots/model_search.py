@@ -63,9 +63,9 @@ def criteria(
     marked = list(dict.fromkeys(kinds[kinds != ""]))
     for q, rows in table.groupby("factors"):
         if rows[names].notna().any(axis=None):
-            look, own = style.series_style(q - 1), kinds[rows.index]
-            for kind in list(dict.fromkeys(own[own != ""])) or [""]:
-                shown = rows[own.isin(["", kind])]
+            look, row_kinds = style.series_style(q - 1), kinds[rows.index]
+            for kind in list(dict.fromkeys(row_kinds[row_kinds != ""])) or [""]:
+                shown = rows[row_kinds.isin(["", kind])]
                 if marked:
                     look["marker"] = (
                         style.series_style(marked.index(kind))["marker"] if kind else "."
@@ -127,8 +127,10 @@ def _kinds(table: Any) -> Any:
     """What tells each model from others of its size; blank for one that has no such rivals."""
     kinds = []
     for row in table.to_dict("records"):
-        own = {name: row[name] for name in CHOICES if row.get(name, "none") != "none"}
-        words = [f"{x} covariances" if n == "covariance" else f"{x} vary" for n, x in own.items()]
+        choices = {name: row[name] for name in CHOICES if row.get(name, "none") != "none"}
+        words = [
+            f"{x} covariances" if n == "covariance" else f"{x} vary" for n, x in choices.items()
+        ]
         if row["components"] == 1 or ("varying" not in row and not row["factors"]):
             words = []
         elif "varying" in row and not words:

@@ -107,18 +107,18 @@ def _mixture(fit: Fit, table: Data, shown: list[int]) -> _Mixture:
     """Where covariates shift the factors, they add to each component's mean and spread."""
     params, sample = fit.params, sample_of(table)
     means, covariances = params.means[:, shown], params.covariances[:, shown][:, :, shown]
-    members = sample.counts[:, None] * membership_shares(params, sample.covariates)
+    people = sample.counts[:, None] * membership_shares(params, sample.covariates)
     if params.factor_effects is not None:
         x = from_means(params, sample.covariates)
         effects = np.broadcast_to(params.factor_effects, (*params.means.shape, x.shape[1]))[
             :, shown
         ]
-        each = members / members.sum(0)
+        each = people / people.sum(0)
         centres = np.einsum("irm,im->ir", effects, each.T @ x)
         squares = effects @ np.einsum("hi,hm,hn->imn", each, x, x) @ effects.swapaxes(1, 2)
         means = means + centres
         covariances = covariances + squares - centres[:, :, None] * centres[:, None]
-    return _Mixture(members.sum(0) / members.sum(), means, covariances)
+    return _Mixture(people.sum(0) / people.sum(), means, covariances)
 
 
 def _histogram(ax: Axes, fit: Fit, people: _People, mixture: _Mixture, r: int) -> None:
@@ -131,8 +131,10 @@ def _histogram(ax: Axes, fit: Fit, people: _People, mixture: _Mixture, r: int) -
     stack, total = np.zeros(bins), np.zeros(len(z))
     handles: list[Artist] = []
     for i, (weight, mean, sd) in enumerate(zip(mixture.shares, means, deviations, strict=True)):
-        colour, own = style.component_style(i)["color"], people.components == i
-        heights = np.histogram(people.scores[own, 0], edges, weights=people.counts[own])[0]
+        colour, assigned = style.component_style(i)["color"], people.components == i
+        heights = np.histogram(people.scores[assigned, 0], edges, weights=people.counts[assigned])[
+            0
+        ]
         ax.bar(edges[:-1], heights, 0.92 * step, stack, align="edge", color=colour, alpha=0.55)
         stack = stack + heights
         handles.append(Patch(color=colour, alpha=0.55))
@@ -183,10 +185,12 @@ def _scatter(ax: Axes, fit: Fit, people: _People, mixture: _Mixture) -> None:
         look = style.component_style(i)
         if i < style.DISTINCT_COLOURS:  # like shapes are easier to compare by area
             look["marker"] = "o"
-        own = np.flatnonzero(people.components == i)
-        own = own[np.argsort(-people.counts[own], kind="stable")]  # small points on top
-        areas = np.maximum(unit * people.counts[own], _SMALLEST_AREA)
-        x, y = people.scores[own].T
+        assigned = np.flatnonzero(people.components == i)
+        assigned = assigned[
+            np.argsort(-people.counts[assigned], kind="stable")
+        ]  # small points on top
+        areas = np.maximum(unit * people.counts[assigned], _SMALLEST_AREA)
+        x, y = people.scores[assigned].T
         ax.scatter(x, y, s=areas, alpha=0.55, linewidths=0, **look)
         handles.append(Line2D([], [], linestyle="", **look))
         if fit.shape == "normal":

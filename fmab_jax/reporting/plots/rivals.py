@@ -82,13 +82,13 @@ def _population(ax: Axes, side: _Side, weights: np.ndarray) -> None:
     centres, stack = (_EDGES[1:] + _EDGES[:-1]) / 2, np.zeros(len(_EDGES) - 1)
     points = not fit.params.covariances.any()
     for i in range(fit.components):
-        own = trait[components == i]
+        values = trait[components == i]
         colour = style.component_style(i)["color"] if fit.components > 1 else style.GREY
         label = percent(style.overall_shares(fit)[i])
-        if points and len(own):
-            ax.bar(own.mean(), len(own) / len(inside), 0.12, color=colour, label=label)
+        if points and len(values):
+            ax.bar(values.mean(), len(values) / len(inside), 0.12, color=colour, label=label)
         else:
-            density = np.histogram(own, _EDGES)[0] / len(inside) / np.diff(_EDGES)
+            density = np.histogram(values, _EDGES)[0] / len(inside) / np.diff(_EDGES)
             top = stack + gaussian_filter1d(density, _SMOOTHING)
             ax.fill_between(centres, stack, top, color=colour, alpha=0.7, lw=0, label=label)
             stack = top

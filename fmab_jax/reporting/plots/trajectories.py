@@ -52,7 +52,7 @@ def growth(fit: Fit, uncertainty: Any = None, *, data: Any = None, ax: Axes | No
     def curves(params: Params) -> np.ndarray:
         if covariates is None:
             return scale.of(answer_profiles(params, fit.link))
-        each = [answer_profiles(_at(params, own), fit.link) for own in covariates]
+        each = [answer_profiles(_at(params, means), fit.link) for means in covariates]
         return scale.of(np.diagonal(each, 0, 0, 2))
 
     lines = curves(fit.params)
@@ -127,9 +127,9 @@ def _observed(fit: Fit, people: Sample, weights: np.ndarray, scale: AnswerScale)
     """Each component's mean answers; NaN at a time when none of its people answered."""
     means = []
     for j, category in profile_rows(fit.params.items):
-        y, given = (x[:, 0] for x in answers_to(people.patterns, np.array([j])))
-        values = y if category is None else given & (y == category)
-        total = given @ weights
+        y, present = (x[:, 0] for x in answers_to(people.patterns, np.array([j])))
+        values = y if category is None else present & (y == category)
+        total = present @ weights
         means.append(values @ weights / np.where(total > 0, total, np.nan))
     absent = (scale.matrix != 0) @ np.isnan(means)
     return np.where(absent, np.nan, scale.of(np.nan_to_num(means)))

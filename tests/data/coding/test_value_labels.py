@@ -11,9 +11,9 @@ pytestmark = no_stray_warnings
 
 
 def labelled(folder, codes, labels, names=NAMES):
-    own = dict(zip(codes, labels, strict=True))
+    by_code = dict(zip(codes, labels, strict=True))
     pyreadstat.write_sav(
-        frame(*codes), folder / "a.sav", variable_value_labels=dict.fromkeys(names, own)
+        frame(*codes), folder / "a.sav", variable_value_labels=dict.fromkeys(names, by_code)
     )
     return folder / "a.sav"
 

@@ -24,13 +24,15 @@ LAST_WAS_ABANDONED = [1] * (N - 1) + [0]
 def _rows(before, answers, after=None):
     """Each column is a list, or one value for all. Returns the names and the rows."""
     columns = before | answers | (after or {})
-    cells = [own if isinstance(own, list) else [own] * N for own in columns.values()]
+    cells = [value if isinstance(value, list) else [value] * N for value in columns.values()]
     return list(columns), [list(row) for row in zip(*cells, strict=True)]
 
 
 def _answers(scale, names):
     codes, spelling = SCALES[scale]
-    return {name: [spelling[c] for c in own] for name, own in zip(names, codes.T, strict=True)}
+    return {
+        name: [spelling[c] for c in column] for name, column in zip(names, codes.T, strict=True)
+    }
 
 
 def qualtrics(scale, import_ids=True):

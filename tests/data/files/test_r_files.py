@@ -49,8 +49,8 @@ def vector(values, kind=None, **attributes):
 def data_frame(item, ids=(NA, -9), attributes=None, **others):
     columns = dict(zip(NAMES, map(item, ANSWERS.T.tolist()), strict=True)) | others
     classes = ["tbl_df", "tbl", "data.frame"]
-    own = {"names": [*columns], "class_": classes, "row__names": list(ids)}
-    return vector([*columns.values()], **own, **(attributes or {}))
+    usual = {"names": [*columns], "class_": classes, "row__names": list(ids)}
+    return vector([*columns.values()], **usual, **(attributes or {}))
 
 
 def rds(thing, start=b""):

@@ -1,4 +1,4 @@
-"""Given models beside simulated people. Nothing here is compiled, so many shapes cost little."""
+"""Models with known parameters, beside simulated people. Nothing here is compiled."""
 
 from dataclasses import replace
 

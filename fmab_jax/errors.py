@@ -40,9 +40,10 @@ class FmabWarning(UserWarning):
     """A result that is in doubt. The message says what to do about it."""
 
 
-def warn(message: str) -> None:
-    """Issue a `FmabWarning` that points at the first caller outside this package."""
+def warn(*messages: str) -> None:
+    """Issue each as a `FmabWarning` that points at the first caller outside this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FmabWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, FmabWarning, stacklevel=level)

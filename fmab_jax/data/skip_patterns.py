@@ -9,6 +9,7 @@ import numpy as np
 from fmab_jax.data.coding.response_patterns import answered, samples
 from fmab_jax.data.dataset import Data
 from fmab_jax.data.notes import Kind
+from fmab_jax.data.survey.design_effect import head_counts
 from fmab_jax.phrases import listing, option
 
 _CHANCE = 0.001  # of finding a gate in data that have none
@@ -111,9 +112,7 @@ def _empty_cells(
     With them, by answer to the gate: the people whose target has the property, those who answered
     the target, and all. Samples of the patterns rule out most pairs before all are counted.
     """
-    people = data.counts
-    if data.weight_type == "survey":
-        people = np.bincount(data.row_pattern, data.row_weights > 0, len(people))
+    people = head_counts(data)
     rows, targets = np.flatnonzero(people), np.arange(len(data.item_names))
     sizes = np.array([len(labels) for labels in data.categories])
     items = np.flatnonzero(sizes)

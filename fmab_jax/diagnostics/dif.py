@@ -9,7 +9,8 @@ import numpy as np
 
 from fmab_jax.data import Data
 from fmab_jax.data.files.values import name_key
-from fmab_jax.diagnostics.score_tests import Scores, ScoreTest, warnings_about_scores
+from fmab_jax.diagnostics.cautions import warnings_about_scores
+from fmab_jax.diagnostics.score_tests import Scores, ScoreTest
 from fmab_jax.diagnostics.significance import f_form, holm, p_value, printed_header, printed_test
 from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import ModelError, warn
@@ -126,8 +127,7 @@ def dif(fit: Fit, data: Any = None, *, varying: Any = None, covariates: Any = No
         notes=tuple(_notes(table, df, design_df, adjusted)),
         warnings=tuple(warnings),
     )
-    for message in result.warnings:
-        warn(message)
+    warn(*result.warnings)
     return result
 
 
@@ -150,7 +150,7 @@ def _enlarged(fit: Fit, varying: Any, covariates: Any) -> tuple[ParameterTable, 
 
     if not names and structure.components > 1:
         sloped = structure.factors and not structure.equal_loadings
-        wanted = kinds or ["intercepts", *["loadings"] * bool(sloped)]
+        wanted = kinds or (["intercepts", "loadings"] if sloped else ["intercepts"])
         both = zip(structure.varying, asked(varying=wanted).varying, strict=True)
         larger = Varying(*(tuple(sorted({*old, *new})) for old, new in both))
         if larger != structure.varying:

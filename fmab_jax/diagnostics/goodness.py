@@ -29,7 +29,7 @@ from fmab_jax.diagnostics.saturated import NormalTest, is_normal, normal_test
 from fmab_jax.diagnostics.significance import short
 from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import warn
-from fmab_jax.results.criteria import classification_table, criteria_of
+from fmab_jax.results.criteria import criteria_of, mean_probabilities
 from fmab_jax.results.fitted_data import check_design, data_of, is_fitted_to
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
@@ -136,7 +136,8 @@ class GoodnessOfFit(Displayed):
     def _tests(self) -> dict[str, ChiSquared]:
         """Those that the model has. M2 stays if it only lacks degrees of freedom."""
         names = ["pearson", "likelihood_ratio", "chi_squared", "robust_chi_squared", "m2"]
-        names += ["full_m2"] * (self.m2_name == "C2")
+        if self.m2_name == "C2":
+            names.append("full_m2")
         return {
             name: ChiSquared(*test[:3])
             for name in names
@@ -208,17 +209,15 @@ def goodness_of_fit(fit: Fit, data: Any = None) -> GoodnessOfFit:
     GF, the likelihood ratio and the χ² of a normal model test the parameters' very values, and M2
     still tests the model.
     """
-    return _issued(checked_fit(fit, data_of(fit, data), trusted_only=False))
+    result = checked_fit(fit, data_of(fit, data), trusted_only=False)
+    warn(*result.warnings)
+    return result
 
 
 def trusted_checks(fit: Fit) -> GoodnessOfFit:
     """`goodness_of_fit` without the tests of whole patterns where their p-values mean little."""
-    return _issued(checked_fit(fit, data_of(fit), trusted_only=True))
-
-
-def _issued(result: GoodnessOfFit) -> GoodnessOfFit:
-    for message in result.warnings:
-        warn(message)
+    result = checked_fit(fit, data_of(fit), trusted_only=True)
+    warn(*result.warnings)
     return result
 
 
@@ -242,9 +241,7 @@ def checked_fit(fit: Fit, table: Data, *, trusted_only: bool) -> GoodnessOfFit:
 
     observed, expected, worst = worst_tables(tables)
     residuals = residuals_of(observed, expected)
-    assigned = classification_table(scored.memberships, table.counts)
-    sizes = assigned.sum(1, keepdims=True)
-    means = assigned / np.where(sizes > 0, sizes, 1)
+    sizes, means = mean_probabilities(scored.memberships, table.counts)
     residuals.flags.writeable = means.flags.writeable = False
     unassigned = np.flatnonzero(sizes == 0)
     found = remarks.Findings(

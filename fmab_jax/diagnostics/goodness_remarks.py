@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fmab_jax.data.survey.design_effect import design_effect, head_counts
+from fmab_jax.diagnostics.cautions import NOT_CONVERGED
 from fmab_jax.diagnostics.margins.crosstab import ALL, Crosstab
 from fmab_jax.diagnostics.margins.m2 import MAX_MARGINS
 from fmab_jax.diagnostics.margins.m2_or_c2 import MAX_BESIDE, SPARSE_SHARE, MarginTests
@@ -47,38 +48,40 @@ def notes(found: Findings) -> Iterator[str]:
             f"The robust χ² is the likelihood ratio divided by {found.scaling:.3f}, which allows "
             f"for answers that are not normal{survey}."
         )
-    if numbers := [
-        fit.item_names[j] for j, b in enumerate(crosstab.items) if not b.item.categories
-    ]:
-        yield f"The answers to {listing(numbers)} are cut at their quartiles for X²" + (
+    if crosstab.cut.any():
+        numbers = crosstab.names(crosstab.cut)
+        yield f"The answers to {numbers} are cut at their quartiles for X²" + (
             " and the residuals."
             if margins is None
             else f", the residuals and {name}. GF and the likelihood ratio need categories."
         )
-    if (crosstab.patterns[data.counts > 0] < 0).any():
+    if crosstab.has_gaps:
         users = "the residuals use" if margins is None else f"the residuals and {name} use"
-        tables = "; GF and the likelihood ratio add one table for each set of answered items"
+        tables = ""
+        if has_patterns:
+            tables = "; GF and the likelihood ratio add one table for each set of answered items"
+        exception = " The χ² assumes no more than the fit does." if margins is None else ""
         yield (
-            f"Missing answers: {users} everyone who answered a pair{tables * has_patterns}. All "
+            f"Missing answers: {users} everyone who answered a pair{tables}. All "
             "take the answers to be missing completely at random, and can reject because they are "
-            f"not.{' The χ² assumes no more than the fit does.' * (margins is None)}"
+            f"not.{exception}"
         )
     if data.groups is not None:
         blank = head_counts(data)[data.groups < 0].sum()
         apart = any(part.components == ALL for part in crosstab.parts)
         how = "are a group of their own in" if apart else "are too few for"
+        unlabelled = f" The {blank:,.0f} people without a label {how} the two-way tables."
         yield (
             "Known groups: the checks are made within each group. A pair's X² is the sum over the "
             "groups, and its residuals are those of the group in which it fits worst."
-            + f" The {blank:,.0f} people without a label {how} the two-way tables."
-            * bool(blank)
+            + (unlabelled if blank else "")
         )
     if crosstab.covariates.size:
+        tables = " GF and the likelihood ratio add one table for each set of values."
         yield (
             "Covariates: what is expected of each person depends on their covariates. "
             f"{name} also tests how each item goes with each covariate."
-            + " GF and the likelihood ratio add one table for each set of values."
-            * has_patterns
+            + (tables if has_patterns else "")
         )
     if margins is not None and data.is_survey:
         rough = "GF, the likelihood ratio and X² are" if has_patterns else "X² is"
@@ -91,9 +94,12 @@ def notes(found: Findings) -> Iterator[str]:
     if data.weight_type == "survey":
         yield "The observed and expected counts are weighted."
     if found.fitted and fit.prior is not None:
-        ratio = "χ² and the " if margins is None else "likelihood ratio and the " * has_patterns
+        ratio, allowed = "χ² and the ", ""
+        if margins is not None:
+            ratio = "likelihood ratio and the " if has_patterns else ""
+            allowed = f", which {name} allows for"
         yield (
-            f"The estimates are a posterior mode{f', which {name} allows for' * bool(margins)}. "
+            f"The estimates are a posterior mode{allowed}. "
             f"The {ratio}criteria lie a little above their values under prior=None."
         )
     if has_patterns and _has_c2(found):
@@ -113,16 +119,16 @@ def warnings_about(found: Findings) -> Iterator[str]:
             "are not those of a fit. To compare models, fit them to these data."
         )
     elif not fit.converged:
-        yield "The fit did not converge, which can look like misfit. See `fit.warnings`."
+        yield NOT_CONVERGED
     if len(found.unassigned):
         labels = ", ".join(str(fit.component_labels[i]) for i in found.unassigned)
         yield (
             f"Nobody is assigned to component {labels}, so its row of mean probabilities is zero."
-            + " Consider fewer components." * (fit.known_groups is None)
+            + (" Consider fewer components." if fit.known_groups is None else "")
         )
     if crosstab.gates:
         gates = listing(dict.fromkeys(fit.item_names[gate.item] for gate in crosstab.gates))
-        skipped = listing(np.array(fit.item_names)[crosstab.skipped].tolist())
+        skipped = crosstab.names(crosstab.skipped)
         yield (
             f"Skip pattern: the answers to {gates} decide who is asked {skipped}. Their margins "
             f"among all people cannot be observed, so {name} leaves them out, and GF and the "
@@ -146,11 +152,11 @@ def _margin_notes(found: Findings, margins: MarginTests) -> Iterator[str]:
         why = f"its {margins.full.moments:,} margins are more than {MAX_BESIDE:,}"
         if margins.full.moments <= MAX_BESIDE:
             why = f"{100 * margins.thin:.0f} % of those expect fewer than 5 people"
+        left_out = f" M2 on every cell of the two-way tables is left out, because {why}."
         yield (
             "C2 is the form of M2 for ordered answers: it takes each item's shares, and one mean "
             "product for each pair. RMSEA is from C2."
-            + f" M2 on every cell of the two-way tables is left out, because {why}."
-            * math.isnan(margins.full.statistic)
+            + (left_out if math.isnan(margins.full.statistic) else "")
         )
     if test.df > 0 and test.rank < found.estimated:
         yield (
@@ -179,10 +185,11 @@ def _has_c2(found: Findings) -> bool:
 def _sparse(found: Findings) -> Iterator[str]:
     if (thin := found.patterns.thin) > SPARSE_SHARE:
         tested = found.margins is not None and found.margins.main.p_value >= 0
+        others = f"{_name(found)} and " if tested else ""
         yield (
             f"The table of answer patterns is sparse: {math.floor(100 * thin)} % of its cells "
             "expect fewer than 5 people, so the p-values of GF and the likelihood ratio cannot be "
-            f"trusted. Go by {f'{_name(found)} and ' * tested}the pairs' X²."
+            f"trusted. Go by {others}the pairs' X²."
         )
 
 

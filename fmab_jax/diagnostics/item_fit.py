@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data.survey.design_effect import design_effect
+from fmab_jax.diagnostics.cautions import NOT_CONVERGED, without_design
 from fmab_jax.diagnostics.chi_squared import chi_squared, rmsea
 from fmab_jax.diagnostics.margins.crosstab import ALL, Crosstab, crosstab_of, unshared_parameters
 from fmab_jax.diagnostics.significance import benjamini_hochberg
@@ -14,8 +15,7 @@ from fmab_jax.diagnostics.total_scores import cell_scores, score_tables
 from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import ModelError, warn
 from fmab_jax.model.table.parts import refuse
-from fmab_jax.phrases import listing
-from fmab_jax.results.fitted_data import check_design, data_of, is_fitted_to
+from fmab_jax.results.fitted_data import data_of, is_fitted_to
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.results.scoring import posterior_of
@@ -109,8 +109,7 @@ def item_fit(fit: Fit, data: Any = None) -> ItemFit:
         notes=tuple(_notes(crosstab, scores)),
         warnings=tuple(_warnings(fit, crosstab, fitted, df)),
     )
-    for message in result.warnings:
-        warn(message)
+    warn(*result.warnings)
     return result
 
 
@@ -171,25 +170,19 @@ def _curves(crosstab: Crosstab, tables: list[list[np.ndarray]]) -> "pd.DataFrame
     return frame.drop(columns="group") if crosstab.data.groups is None else frame
 
 
-def _names(crosstab: Crosstab, chosen: Any) -> str:
-    return listing(
-        name for name, flag in zip(crosstab.data.item_names, chosen, strict=True) if flag
-    )
-
-
 def _notes(crosstab: Crosstab, scores: list[np.ndarray]) -> Iterator[str]:
     if (
         reverse := np.array([item_scores[0] > 0 for item_scores in scores]) & ~crosstab.nominal
     ).any():
-        yield f"The total counts {_names(crosstab, reverse)} in reverse."
+        yield f"The total counts {crosstab.names(reverse)} in reverse."
     if crosstab.nominal.any():
         yield (
-            f"The total ranks the answers to {_names(crosstab, crosstab.nominal)} as the model "
+            f"The total ranks the answers to {crosstab.names(crosstab.nominal)} as the model "
             "does, since they have no order of their own."
         )
-    if any(numbers := [not batch.item.categories for batch in crosstab.items]):
-        yield f"The answers to {_names(crosstab, numbers)} are cut at their quartiles."
-    if (crosstab.patterns[crosstab.data.counts > 0] < 0).any():
+    if crosstab.cut.any():
+        yield f"The answers to {crosstab.names(crosstab.cut)} are cut at their quartiles."
+    if crosstab.has_gaps:
         yield (
             "Missing answers: each person's total is over the items that they answered. The test "
             "takes the others to be missing completely at random."
@@ -211,21 +204,16 @@ def _warnings(fit: Fit, crosstab: Crosstab, fitted: bool, df: np.ndarray) -> Ite
             "values and subtracts no parameters."
         )
     elif not fit.converged:
-        yield "The fit did not converge, which can look like misfit. See `fit.warnings`."
+        yield NOT_CONVERGED
     if crosstab.gates:
-        skipped = _names(crosstab, crosstab.skipped)
+        skipped = crosstab.names(crosstab.skipped)
         yield (
             f"Skip pattern: another answer decides who is asked {skipped}. They are not tested, "
             "and are left out of the total."
         )
     if (untested := (df == 0) & ~crosstab.skipped).any():
         yield (
-            f"S-X2 has no degrees of freedom, and so no p-value, for {_names(crosstab, untested)}: "
+            f"S-X2 has no degrees of freedom, and so no p-value, for {crosstab.names(untested)}: "
             "too few totals are well filled. It needs more items or more people."
         )
-    yield from check_design(fit, crosstab.data, required=False)  # S-X2 makes no use of it
-    if crosstab.data.is_survey:
-        yield (
-            "S-X2 does not allow for clusters, strata or weights that go with the answers. It is "
-            f"only divided by Kish's design effect ({design_effect(crosstab.data):.2f})."
-        )
+    yield from without_design("S-X2", fit, crosstab.data)

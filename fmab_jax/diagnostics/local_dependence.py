@@ -8,6 +8,7 @@ import numpy as np
 
 from fmab_jax.data.coding.response_patterns import answered
 from fmab_jax.data.survey.design_effect import design_effect
+from fmab_jax.diagnostics.cautions import NOT_CONVERGED, without_design
 from fmab_jax.diagnostics.margins.crosstab import Crosstab, blocks, crosstab_of, unshared_parameters
 from fmab_jax.diagnostics.residuals import residuals_of, tables_of, totals_of
 from fmab_jax.diagnostics.significance import holm, short
@@ -16,7 +17,7 @@ from fmab_jax.errors import DataError, warn
 from fmab_jax.integration.posterior import Posterior
 from fmab_jax.model.population import extreme_answers, extreme_logs
 from fmab_jax.model.predictor import linear_predictor
-from fmab_jax.results.fitted_data import check_design, data_of, is_fitted_to
+from fmab_jax.results.fitted_data import data_of, is_fitted_to
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.results.scoring import posterior_of
@@ -106,8 +107,7 @@ def local_dependence(fit: Fit, data: Any = None) -> LocalDependence:
     crosstab, scored = crosstab_of(fit, table), posterior_of(fit, table, moments=True)
     tables = tables_of(crosstab, [totals_of(crosstab, part) for part in crosstab.parts])
     result = dependence_of(fit, crosstab, tables, scored, fitted=is_fitted_to(fit, table, scored))
-    for message in result.warnings:
-        warn(message)
+    warn(*result.warnings)
     return result
 
 
@@ -230,9 +230,9 @@ def _notes(crosstab: Crosstab, raked: bool) -> Iterator[str]:
             "Where the model does not fit each item's own shares, X² takes them as they are, so "
             "that it tests only how the two items go together."
         )
-    if not all(batch.item.categories for batch in crosstab.items):
+    if crosstab.cut.any():
         yield "For X², counts and continuous answers are cut at their quartiles."
-    if (crosstab.patterns[crosstab.data.counts > 0] < 0).any():
+    if crosstab.has_gaps:
         yield (
             "Missing answers: each pair uses everyone who answered it, and takes the other "
             "answers to be missing completely at random."
@@ -248,10 +248,5 @@ def _warnings(fit: Fit, crosstab: Crosstab, fitted: bool) -> Iterator[str]:
             "values."
         )
     elif not fit.converged:
-        yield "The fit did not converge, which can look like misfit. See `fit.warnings`."
-    yield from check_design(fit, crosstab.data, required=False)  # X² makes no use of it
-    if crosstab.data.is_survey:
-        yield (
-            "X² does not allow for clusters, strata or weights that go with the answers. It is "
-            f"only divided by Kish's design effect ({design_effect(crosstab.data):.2f})."
-        )
+        yield NOT_CONVERGED
+    yield from without_design("X²", fit, crosstab.data)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fmab_jax.data import Data
+from fmab_jax.diagnostics.cautions import warnings_about_scores
 from fmab_jax.diagnostics.normal_information import has_expected_information
-from fmab_jax.diagnostics.score_tests import Scores, warnings_about_scores
+from fmab_jax.diagnostics.score_tests import Scores
 from fmab_jax.diagnostics.significance import holm, p_value
 from fmab_jax.display import Displayed, Section, number, remark_sections
 from fmab_jax.errors import warn
@@ -103,8 +104,7 @@ def modification_indices(fit: Fit, data: Any = None) -> ModificationIndices:
     frame = pd.DataFrame(records, columns=_COLUMNS, dtype=object)
     frame = frame.astype(dict.fromkeys(_COLUMNS[4:], float))
     frame["adjusted_p_value"] = holm(frame["p_value"].to_numpy())
-    for message in warnings:
-        warn(message)
+    warn(*warnings)
     notes = tuple(_notes(fit, table, design_df, expected))
     return ModificationIndices(table=frame, notes=notes, warnings=tuple(warnings))
 

@@ -54,10 +54,8 @@ def robust_scaling(fit: Record, crosstab: Crosstab, normal: NormalTest, *, fitte
 
 def has_expected_information(fit: Record, data: Data) -> bool:
     """Whether the answers are normal in groups known for everyone, with few enough moments."""
-    p, labelled = (
-        len(fit.item_names),
-        data.groups is None or data.groups[data.counts > 0].min() >= 0,
-    )
+    p = len(fit.item_names)
+    labelled = data.groups is None or data.groups[data.counts > 0].min() >= 0
     size = fit.components * p * (1 + len(fit.covariate_names) + (p + 1) / 2)
     return is_normal(fit) and bool(labelled) and size <= MAX_MOMENTS
 
@@ -170,10 +168,8 @@ def _fitted_trace(fit: Record, crosstab: Crosstab) -> float:
 
     plan = plan_of(fit, crosstab.data)._replace(prior=None)
     (vector,), (free,) = plan.lanes([fit.params])
-    directions, slots = (
-        free_directions(plan.structure, vector, free),
-        plan.structure.coordinates.slots,
-    )
+    directions = free_directions(plan.structure, vector, free)
+    slots = plan.structure.coordinates.slots
     shares = [x[x >= 0] for x in (slots.log_weights, slots.membership_effects) if x is not None]
     if fit.components > 1 and (moves := directions[:, np.concatenate(shares)]).size:
         directions = null_space(moves.T, rcond=1e-6).T @ directions

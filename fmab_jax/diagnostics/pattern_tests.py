@@ -28,21 +28,17 @@ def pattern_tests(
     statistics add up. Only observed cells are visited: GF = Σ O²/E − n, and a cell that expects 5
     is hardly ever empty.
     """
-    if crosstab.gates or not all(batch.item.categories for batch in crosstab.items):
+    if crosstab.gates or crosstab.cut.any():
         return PatternTests()
-    data, effect, rows = (
-        crosstab.data,
-        design_effect(crosstab.data),
-        np.flatnonzero(crosstab.data.counts),
-    )
+    data = crosstab.data
+    effect = design_effect(crosstab.data)
+    rows = np.flatnonzero(crosstab.data.counts)
     counts, logs = data.counts[rows], log_probabilities[rows]
     masks, mask_of = crosstab.masks
     keys = [mask_of[rows]]
     if data.groups is not None:  # the likelihood includes a labelled person's group
-        groups, shares = (
-            data.groups[rows],
-            membership_shares(crosstab.params, crosstab.covariates[rows]),
-        )
+        groups = data.groups[rows]
+        shares = membership_shares(crosstab.params, crosstab.covariates[rows])
         shares = shares.reshape(len(shares), -1, crosstab.params.within).sum(2)
         group_share = np.take_along_axis(shares, groups[:, None], 1)[:, 0]
         logs, keys = logs - np.log(group_share) * (groups >= 0), [*keys, groups]

@@ -176,10 +176,8 @@ def _expected(crosstab: Crosstab, part: Part, allowed: np.ndarray | None) -> np.
     counts: np.ndarray = np.ones(1)
     if crosstab.covariates.size:
         rows, kind = crosstab.kinds(part.rows, crosstab.masks[1][part.rows])
-        counts, asked = (
-            np.bincount(kind, crosstab.data.counts[part.rows]),
-            crosstab.patterns[rows] >= 0,
-        )
+        counts = np.bincount(kind, crosstab.data.counts[part.rows])
+        asked = crosstab.patterns[rows] >= 0
     width = len(owners) + 1 + crosstab.covariates.shape[1]
     total = np.zeros((width, width))
     for block in blocks(len(rows), width * len(crosstab.model.means) * len(crosstab.rule.nodes)):

@@ -63,10 +63,8 @@ def is_normal(fit: Record) -> bool:
 
 def normal_test(crosstab: Crosstab, estimated: int) -> NormalTest:
     """The test, with `estimated` parameters taken from its degrees of freedom."""
-    people, implied = (
-        People(crosstab),
-        implied_by(crosstab.model, crosstab.params.items, crosstab.covariates.shape[1]),
-    )
+    people = People(crosstab)
+    implied = implied_by(crosstab.model, crosstab.params.items, crosstab.covariates.shape[1])
     try:
         best, saturated = people.maximum(implied, diagonal=False)
     except np.linalg.LinAlgError:

@@ -12,7 +12,6 @@ from fmab_jax.estimation.sandwich import score_variance
 from fmab_jax.model.sample import sample_of
 from fmab_jax.model.table.directions import free_directions
 from fmab_jax.model.table.parameter_table import ParameterTable
-from fmab_jax.results.fitted_data import check_design
 from fmab_jax.results.record import plan_of
 from fmab_jax.results.result import Fit
 from fmab_jax.runtime.differences import STEP
@@ -54,10 +53,8 @@ class Scores:
         plan = plan_of(fit, table)
         fitted, rule = plan.structure, plan.rule(fit.computation.nodes)
         (vector,), (free,) = plan.lanes([fit.params])
-        larger, steps = (
-            plan.units.standard_table(larger),
-            STEP * free_directions(fitted, vector, free),
-        )
+        larger = plan.units.standard_table(larger)
+        steps = STEP * free_directions(fitted, vector, free)
         vector, up, down = (
             larger.coordinates.flatten(fitted.coordinates.unpack(vector + x))
             for x in (0, steps, -steps)
@@ -106,14 +103,6 @@ class Scores:
         """Each `tested` unit vector less its regression on `directions`, given their `_blocks`."""
         inverse = np.linalg.pinv(among, rtol=self._noise / 100, hermitian=True)
         return tested - across @ inverse @ directions
-
-
-def warnings_about_scores(fit: Fit, table: Data) -> list[str]:
-    """The warnings that go with any score test."""
-    warnings = check_design(fit, table)
-    if not fit.converged:
-        warnings.append("The fit did not converge, and score tests hold only at a maximum.")
-    return warnings
 
 
 def _blocks(

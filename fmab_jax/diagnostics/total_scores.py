@@ -59,10 +59,8 @@ def score_tables(crosstab: Crosstab, part: Part, scores: list[np.ndarray]) -> li
     but is expected to answer as their own total implies. Items behind a gate count as gaps. A
     person whose total leaves them no choice is left out.
     """
-    tops, starts = (
-        (crosstab.sizes - 1) * ~crosstab.skipped,
-        crosstab.sizes.cumsum() - crosstab.sizes,
-    )
+    tops = (crosstab.sizes - 1) * ~crosstab.skipped
+    starts = crosstab.sizes.cumsum() - crosstab.sizes
     answers, counts = crosstab.patterns[part.rows], crosstab.data.counts[part.rows]
     asked, cell = (answers >= 0) & ~crosstab.skipped, starts + answers
     totals, highest = (np.concatenate(scores)[cell] * asked).sum(1), asked @ tops

@@ -7,14 +7,13 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import fdtrc
 
-from fmab_jax.diagnostics.chi_squared import chi_squared
+from fmab_jax.diagnostics.significance import p_value
 from fmab_jax.display import Displayed, Section, number
 from fmab_jax.errors import ModelError
 from fmab_jax.model.params import Params
 from fmab_jax.results.defined_parameters import named_values
-from fmab_jax.results.intervals import unstacked, variation_of
+from fmab_jax.results.intervals import required_variation, unstacked
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.specification import rows as ops
@@ -100,11 +99,7 @@ def wald_test(
 
     left, right = sides(fit.params)
     uncertainty = standard_errors(fit, data=data) if uncertainty is None else uncertainty
-    if (variation := variation_of(fit, uncertainty)) is None:
-        raise ModelError(
-            "A plain Params does not say how the estimates vary together. Pass the result of "
-            "standard_errors or bootstrap unchanged."
-        )
+    variation = required_variation(fit, uncertainty)
     around = np.array([np.subtract(*sides(model)) for model in unstacked(variation.models)])
     differences = left - right
     errors = variation.intervals(differences, around).standard_error
@@ -112,10 +107,13 @@ def wald_test(
         _check_testable(text, error, size)
     correlations = variation.covariance_of(around) / np.outer(errors, errors)
     statistic, df = _quadratic_form(differences / errors, correlations)
-    p_value = _p_value(statistic, df, variation.df)
-    return WaldTest(
-        statistic, df, p_value, variation.df, texts, differences, errors, variation.method
-    )
+    if df > variation.df:
+        raise ModelError(
+            f"The survey's design has {variation.df:.0f} degrees of freedom, too few to test {df} "
+            "restrictions. Test fewer at once."
+        )
+    tail = p_value(statistic, df, variation.df)
+    return WaldTest(statistic, df, tail, variation.df, texts, differences, errors, variation.method)
 
 
 def _sides(restrictions: Any) -> list[tuple[str, str]]:
@@ -159,14 +157,3 @@ def _quadratic_form(z: np.ndarray, correlations: np.ndarray) -> tuple[float, int
             "model, or they outnumber the clusters or the resamples. Test fewer at once."
         )
     return float((along[kept] ** 2 / sizes[kept]).sum()), int(kept.sum())
-
-
-def _p_value(statistic: float, df: int, design_df: float) -> float:
-    if math.isinf(design_df):
-        return chi_squared(statistic, df).p_value
-    if (rest := design_df - df + 1) < 1:
-        raise ModelError(
-            f"The survey's design has {design_df:.0f} degrees of freedom, too few to test {df} "
-            "restrictions. Test fewer at once."
-        )
-    return float(fdtrc(df, rest, statistic * rest / (design_df * df)))

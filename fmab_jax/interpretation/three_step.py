@@ -99,8 +99,7 @@ def membership_covariates(
         standard_errors=np.sqrt(covariance.diagonal()).reshape(-1, k),
         covariance=covariance.reshape(2 * coefficients.shape),
     )
-    for message in result.warnings:
-        warn(message)
+    warn(*result.warnings)
     return result
 
 
@@ -182,8 +181,7 @@ def distal_outcomes(
         covariances=stacked,
         _effects=tuple(effects),
     )
-    for message in result.warnings:
-        warn(message)
+    warn(*result.warnings)
     return result
 
 
@@ -316,10 +314,12 @@ def _about(fit: Fit, data: Data, method: str) -> list[str]:
     if data.weight_type == "count":
         notes.append("Each row stands for as many people as its count.")
     if data.weight_type == "survey":
-        unknown = "; strata and clusters are not known here" * (data.design is None)
+        unknown = "; strata and clusters are not known here" if data.design is None else ""
         notes.append(f"Survey weights enter every step and every count{unknown}.")
     if (design := data.design) is not None:
-        lonely = " A stratum's only cluster is measured from the mean of all." * bool(design.lonely)
+        lonely = ""
+        if design.lonely:
+            lonely = " A stratum's only cluster is measured from the mean of all."
         notes.append(
             f"Standard errors are linearised over {design.describe()}, and intervals and tests "
             f"allow for its {degrees_of_freedom(data):,.0f} degrees of freedom.{lonely}"

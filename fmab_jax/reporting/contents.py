@@ -113,7 +113,9 @@ def _data(table: Data) -> list[Section]:
     )
     if table.covariates is table.groups is None and table.coding.has_categories:
         size += f"; {plural(len(sample.counts), 'different answer pattern')}"
-    dropped = [f"Not fitted: {listing(table.dropped_items, most=30)}."] * bool(table.dropped_items)
+    lines = [f"{size}.", *table.notes]
+    if table.dropped_items:
+        lines.append(f"Not fitted: {listing(table.dropped_items, most=30)}.")
     yes_no, rows = all(item.yes for item in table.coding.items), []
     people = head_counts(table)[table.counts > 0]
     for name, coding, y in zip(
@@ -138,7 +140,7 @@ def _data(table: Data) -> list[Section]:
         last = f"weighted {last}"
     first = ("item", "wording") if any(table.coding.wording) else ("item",)
     return [
-        Section("", lines=[f"{size}.", *table.notes, *dropped]),
+        Section("", lines=lines),
         Section("Items", (*first, "read as", "answered", "missing", last), rows),
     ]
 
@@ -155,7 +157,8 @@ def _groups(fit: Fit) -> Iterator[Section]:
         ticks = {at: text for at, text in (scale.ticks or {}).items() if text != str(at)}
         key = "; ".join(f"{at} = {text}" for at, text in ticks.items())
         header = ["item", *map(component_name, fit.component_labels)]
-        yield Section("Answers by group", header, rows, [f"{scale.title}{': ' * bool(key)}{key}."])
+        note = f"{scale.title}: {key}." if key else f"{scale.title}."
+        yield Section("Answers by group", header, rows, [note])
 
 
 def _item_scales(fit: Fit) -> Iterator[Section]:

@@ -105,8 +105,9 @@ def _of_people(fit: Fit) -> Iterator[tuple[str, str, Draw]]:
     pairs = [list(pair) for pair in itertools.combinations(range(q), min(q, 2))]
     if len(pairs) > _MOST_PAIRS:
         pairs = [[min(r, q - 2), min(r, q - 2) + 1] for r in range(0, q, 2)]
-    caption = "People are coloured by their most probable component. " * (fit.components > 1)
-    caption += "Scores spread less than the factors themselves do."
+    caption = "Scores spread less than the factors themselves do."
+    if fit.components > 1:
+        caption = f"People are coloured by their most probable component. {caption}"
     for shown in pairs:
         title = f"Scores on {' and '.join(fit.factor_names[r] for r in shown)}"
         yield title, caption, partial(draw_scores, fit, *scored, shown)
@@ -126,7 +127,9 @@ def _of_items(fit: Fit, uncertainty: Any) -> Iterator[tuple[str, str, Draw]]:
         caption = (
             f"The probability of each of the {len(labels)} answers, along the factor on which the "
             "item loads most."
-        ) + f" Only the first {_MOST_PANELS} ratings are drawn." * (len(rated) > _MOST_PANELS)
+        )
+        if len(rated) > _MOST_PANELS:
+            caption += f" Only the first {_MOST_PANELS} ratings are drawn."
         for start in range(0, len(names), _PANELS):
             yield "Category curves", caption, partial(_panels, fit, names[start : start + _PANELS])
 

@@ -55,7 +55,9 @@ def _choice(selection: Selection | None, fit: Fit, at_edge: Sequence[str]) -> It
     data = f"the answers of {fit.n:,.0f} people to {plural(len(fit.item_names), 'item')}"
     models = selection.models if selection else ()
     if selection and (count := sum(model is not None for model in models)) > 1:
-        how = "the forward rule with " * (selection.rule == "forward") + selection.criterion.upper()
+        how = selection.criterion.upper()
+        if selection.rule == "forward":
+            how = f"the forward rule with {how}"
         yield f"Of the {count} models fitted to {data}, {how} chooses one with {shape}."
         yield "The rest of this page is about that model."
     else:
@@ -86,7 +88,7 @@ def _traits(fit: Fit, reliability: Reliability | None) -> Iterator[str]:
         values = values @ fit.shares if values.shape[1] > 1 else values[:, 0]
         values = values * structure.pattern[:, r]
         top = [j for j in np.argsort(-np.abs(values), kind="stable")[:_MARKS] if values[j]]
-        marks = [fit.row_names[j] + " (reversed)" * bool(values[j] < 0) for j in top]
+        marks = [fit.row_names[j] + (" (reversed)" if values[j] < 0 else "") for j in top]
         rest = ""
         if reliability is not None:
             rest = f", and its scores have a reliability of {reliability.empirical[r]:.2f}"
@@ -111,7 +113,8 @@ def _groups(fit: Fit) -> Iterator[str]:
             if len(marked) > _MARKS:
                 some = "all the items" if len(marked) == len(names) else f"{len(marked)} items"
                 top = f"{some} (most of all {top})"
-            sides += [f"{word} average on {top}"] * bool(marked)
+            if marked:
+                sides.append(f"{word} average on {top}")
         how = ", and ".join(sides) or "close to the average on every item"
         yield f"Group {label} ({percent(share)} of the people) answers {how}."
     if structure_of(fit).n_roots > 1:

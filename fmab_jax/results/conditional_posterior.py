@@ -184,11 +184,8 @@ class ConditionalPosterior:
 
     def _arguments(self, batch: Batch, u: np.ndarray) -> tuple[np.ndarray, Any, str]:
         """Those of an item's methods, with a last axis for the answers."""
-        ancillary = (
-            None
-            if (ancillary := batch.ancillary_of(self.ancillary)) is None
-            else ancillary[..., None]
-        )
+        if (ancillary := batch.ancillary_of(self.ancillary)) is not None:
+            ancillary = ancillary[..., None]
         return batch.rows_of(self._predictors(u))[..., None], ancillary, self.link
 
     def _answers(self, batch: Batch, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fmab_jax.data import Data
+from fmab_jax.data.survey.design_effect import design_effect
 from fmab_jax.integration.posterior import Posterior
 from fmab_jax.results.fitted_data import is_fitted_to
 from fmab_jax.results.result import Fit
@@ -54,9 +55,7 @@ def charged_parameters(fit: Fit, data: Data, smaller: Iterable[tuple[int, float]
     """
     if fit.survey is None:
         return fit.n_parameters
-    unequal = 1.0
-    if data.weight_type == "survey":  # Kish's design effect, since the weights sum to n
-        unequal = float(data.row_weights @ data.row_weights) / data.n
+    unequal = design_effect(data)
     floors = [
         charged + (fit.n_parameters - count) * min(charged / count, unequal)
         for count, charged in smaller
@@ -83,13 +82,20 @@ def relative_entropy(memberships: np.ndarray, counts: np.ndarray) -> float:
 
 def classification(memberships: np.ndarray, counts: np.ndarray) -> dict[str, Any]:
     """What a fit keeps of how sharply it assigns its people."""
-    sizes = np.bincount(memberships.argmax(1), counts, memberships.shape[1])
-    means = classification_table(memberships, counts) / np.where(sizes > 0, sizes, 1)[:, None]
+    sizes, means = mean_probabilities(memberships, counts)
     return {
         "assigned": tuple(sizes.tolist()),
         "mean_probabilities": tuple(map(tuple, means.tolist())),
         "entropy": relative_entropy(memberships, counts),
     }
+
+
+def mean_probabilities(
+    memberships: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The people assigned to each component, and (k, k) their mean memberships, or 0 for none."""
+    sizes = np.bincount(memberships.argmax(1), counts, memberships.shape[1])
+    return sizes, classification_table(memberships, counts) / np.where(sizes > 0, sizes, 1)[:, None]
 
 
 def classification_table(memberships: np.ndarray, counts: np.ndarray) -> np.ndarray:

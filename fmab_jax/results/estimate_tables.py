@@ -130,7 +130,7 @@ def _thresholds(fit: Record, records: list[Estimate]) -> Iterator[Section]:
         groups.setdefault(scales[record["item"]], []).append(record)
     for position, group in enumerate(groups.values(), 1):
         table = _pivot("Thresholds", "item", group, _without("category"), lambda r: r["category"])
-        yield table._replace(lines=[_BELOW] * (position == len(groups)))
+        yield table._replace(lines=[_BELOW]) if position == len(groups) else table
 
 
 def _components(fit: Record, found: _Listing) -> Section:
@@ -169,10 +169,8 @@ def _effects(fit: Record, found: _Listing) -> Iterator[Section]:
 def _profiles(fit: Record, uncertainty: Any) -> Section:
     """Each component's share and answers. Of two categories, the second says it all."""
     items, values = fit.params.items, answer_profiles(fit.params, fit.link)
-    errors, lines = (
-        None,
-        ["Each column has a component's probabilities of the answers, or its means."],
-    )
+    errors = None
+    lines = ["Each column has a component's probabilities of the answers, or its means."]
     if uncertainty is not None and variation_of(fit, uncertainty):
         errors = profile_intervals(fit, uncertainty).standard_error
         lines = [f"{lines[0]} Standard errors are in brackets."]

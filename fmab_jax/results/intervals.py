@@ -181,6 +181,16 @@ def variation_of(fit: Record, uncertainty: Any) -> Variation | None:
     return variation
 
 
+def required_variation(fit: Record, uncertainty: Any) -> Variation:
+    """`variation_of`, for an analysis that cannot do without."""
+    if (variation := variation_of(fit, uncertainty)) is None:
+        raise ModelError(
+            "A plain Params does not say how the estimates vary together. Pass the result of "
+            "standard_errors or bootstrap unchanged."
+        )
+    return variation
+
+
 def normal_intervals(
     estimate: np.ndarray,
     errors: np.ndarray,

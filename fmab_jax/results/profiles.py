@@ -10,7 +10,12 @@ from fmab_jax.errors import ModelError
 from fmab_jax.integration.answer_profiles import answer_profiles, profile_rows
 from fmab_jax.model.mixture import membership_shares
 from fmab_jax.options import as_list
-from fmab_jax.results.intervals import PROBABILITY, Intervals, intervals_of, variation_of
+from fmab_jax.results.intervals import (
+    PROBABILITY,
+    Intervals,
+    intervals_of,
+    required_variation,
+)
 from fmab_jax.results.record import Record
 
 if TYPE_CHECKING:
@@ -38,7 +43,10 @@ def profiles(fit: Record, uncertainty: Any) -> "pd.DataFrame":
     import pandas as pd
 
     index = pd.MultiIndex.from_tuples(profile_names(fit), names=["item", "category"])
-    intervals = profile_intervals(fit, uncertainty) if _is_given(fit, uncertainty) else None
+    intervals = None
+    if uncertainty is not None:
+        required_variation(fit, uncertainty)
+        intervals = profile_intervals(fit, uncertainty)
     return _by_component(fit, index, answer_profiles(fit.params, fit.link), intervals)
 
 
@@ -54,21 +62,13 @@ def predicted_shares(fit: Record, values: Any, uncertainty: Any) -> "pd.DataFram
     rows, means = covariate_rows(fit.coding, values), fit.params.covariate_means
     rows = np.where(np.isnan(rows), 0 if means is None else means, rows)
     shares, intervals = partial(membership_shares, covariates=rows), None
-    if _is_given(fit, uncertainty):
+    if uncertainty is not None:
+        required_variation(fit, uncertainty)
         intervals = intervals_of(fit, uncertainty, shares, PROBABILITY)
     lists = {name: list(as_list(cells)) or [None] for name, cells in values.items()}
     chosen = pd.DataFrame({name: x * (len(rows) // len(x)) for name, x in lists.items()})
     index = chosen.set_index(list(lists)).index if lists else None
     return _by_component(fit, index, shares(fit.params), intervals)
-
-
-def _is_given(fit: Record, uncertainty: Any) -> bool:
-    if uncertainty is not None and variation_of(fit, uncertainty) is None:
-        raise ModelError(
-            "A plain Params does not say how the estimates vary together. Pass the result of "
-            "standard_errors or bootstrap unchanged."
-        )
-    return uncertainty is not None
 
 
 def _by_component(

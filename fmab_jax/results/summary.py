@@ -64,9 +64,11 @@ def _heading(fit: Record) -> Section:
     lines = [f"{items}; the parameters were given, not fitted"]
     if fit.n:
         starts, how = fit.starts, fit.computation
-        weighted = {"survey": " with survey weights"}.get(fit.weight_type, "")
+        weighted = " with survey weights" if fit.weight_type == "survey" else ""
         estimator = "Maximum likelihood" if fit.prior is None else "Posterior mode"
-        error = f" (quadrature error {fit.quadrature_error:.1g})" * (papers or model.needs_nodes)
+        error = ""
+        if papers or model.needs_nodes:
+            error = f" (quadrature error {fit.quadrature_error:.1g})"
         criteria = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}"
         if fit.survey is not None:
             criteria += " (both survey-adjusted)"

@@ -12,6 +12,7 @@ from fmab_jax.errors import DataError, warn
 from fmab_jax.estimation.sandwich import information_at, score_variance
 from fmab_jax.model.items import parameters
 from fmab_jax.model.params import EXTREMES, ON_BOUND, Params
+from fmab_jax.phrases import plural
 from fmab_jax.results.estimates import estimates, kinds, label
 from fmab_jax.results.fitted_data import check_design, fitted_data
 from fmab_jax.results.intervals import Errors, Linearised, stacked, unstacked
@@ -56,19 +57,14 @@ def standard_errors(
 
     ends = vector + _STEP * np.concatenate([directions, -directions])
     models = stacked([like_fit(plan.params(end), fit) for end in ends], fit.params)
-    method = _method(fit, robust, df) + _FROM_SCORES * bool(from_scores)
+    method = _method(fit, robust, df) + (_FROM_SCORES if from_scores else "")
     around = fit.params, models, shares_of(models, table), df, method
     errors = Errors.of(
         Linearised(*around, _STEP, ~firm, floor, covariance), replace(fit, data=None).summary
     )
     if fit.survey and fit.survey.design and not robust:
         warn(f"{method} Leave out sandwich=False to allow for it.")
-    for message in (
-        *design_warnings,
-        *_without_errors(fit, errors),
-        *warnings_about_errors(fit, errors),
-    ):
-        warn(message)
+    warn(*design_warnings, *_without_errors(fit, errors), *warnings_about_errors(fit, errors))
     return errors
 
 
@@ -114,8 +110,8 @@ def warnings_about_errors(fit: Fit, errors: Params) -> Iterator[str]:
 def _method(fit: Fit, robust: bool, df: float) -> str:
     if math.isfinite(df):
         return (
-            f"Linearised standard errors and t intervals from the survey design, with {df:,.0f} "
-            f"degree{'s' * (df != 1)} of freedom."
+            f"Linearised standard errors and t intervals from the survey design, with "
+            f"{plural(df, 'degree')} of freedom."
         )
     if robust:
         return "Standard errors and normal intervals from the sandwich estimator."

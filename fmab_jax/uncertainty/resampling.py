@@ -103,13 +103,16 @@ class Bootstrap(Displayed):
     def _method(self) -> str:
         designed = math.isfinite(self.df)
         kind = "Rao-Wu" if designed else "parametric" if self.parametric else "nonparametric"
-        return (
+        text = (
             f"Standard errors and percentile intervals from the {self.converged.sum():,} of "
             f"{len(self.converged):,} {kind} bootstrap resamples that converged (seed {self.seed})."
-        ) + designed * (
-            " They draw clusters within strata, and the intervals are widened for the design's "
-            f"{plural(self.df, 'degree')} of freedom."
         )
+        if designed:
+            text += (
+                " They draw clusters within strata, and the intervals are widened for the design's "
+                f"{plural(self.df, 'degree')} of freedom."
+            )
+        return text
 
     def _sections(self) -> list[Section]:
         return summary.sections(self.fit, self)
@@ -238,8 +241,7 @@ def _with_warnings(result: Bootstrap, stopped: int, running: int, lost: Counter[
         )
     messages += _off_centre(result)
     messages += warnings_about_errors(result.fit, result.standard_errors)
-    for message in messages:
-        warn(message)
+    warn(*messages)
     return replace(result, warnings=tuple(messages))
 
 

@@ -84,9 +84,9 @@ class Variable(NamedTuple):
         """On `rows`: the levels that occur and an indicator of each, or no level and the number."""
         used = self.on(rows)
         values = used.values[rows, None]
-        return list(used.levels), 1.0 * (
-            values == range(len(used.levels))
-        ) if used.levels else values
+        if used.levels:
+            values = 1.0 * (values == range(len(used.levels)))
+        return list(used.levels), values
 
     def _recoded(self, lookup: Sequence[float], levels: tuple[str, ...]) -> "Variable":
         positions = np.nan_to_num(self.values, nan=-1).astype(np.intp)

@@ -121,9 +121,7 @@ def _warnings(
     """What is doubtful in the variables, as notes. Warns of those that have not been said."""
     found = [text for v in variables if v for text in variable_warnings(v, data, rows)]
     notes: list[str] = [Kind.COVARIATES.note(f"Covariates: {text}") for text in found]
-    for note in notes:
-        if note not in said:
-            warn(note)
+    warn(*(note for note in notes if note not in said))
     return notes
 
 

@@ -53,8 +53,7 @@ def design_of(cluster: Column | None, strata: Column | None, notes: Notes) -> De
 def _numbered(column: Column, what: str) -> np.ndarray:
     """Each row's label as its rank among the labels, whatever the order of the rows."""
     rows, names, warnings = labels(column)
-    for message in warnings:  # not as notes, which are saved, since a cluster may be a person
-        warn(message)
+    warn(*warnings)  # not as notes, which are saved, since a cluster may be a person
     if (blank := rows < 0).any():
         raise DataError(
             f"The {what} in column {column.name!r} is blank in {plural(int(blank.sum()), 'row')}, "

@@ -8,7 +8,7 @@ The exception is continuous items whose residuals covary; see `normal_pairs`.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from fmab_jax.model.sample import has_gaps, sample_of
 from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.model.table.parts import refuse
 from fmab_jax.model.units import units_of
+from fmab_jax.phrases import listing
 from fmab_jax.results.record import Record, structure_of
 from fmab_jax.results.scoring import scoring_rule
 
@@ -85,6 +86,11 @@ class Crosstab:
         return np.array([not batch.item.ordered for batch in self.items])
 
     @cached_property
+    def cut(self) -> np.ndarray:
+        """Whether each item's answers are numbers, which were cut into ranges."""
+        return np.array([not batch.item.categories for batch in self.items])
+
+    @cached_property
     def skipped(self) -> np.ndarray:
         """Whether each item is asked only after certain answers to another."""
         return np.isin(range(len(self.items)), [j for gate in self.gates for j in gate.skipped])
@@ -102,6 +108,15 @@ class Crosstab:
             return np.ones((1, len(self.items)), bool), np.zeros(len(self.patterns), int)
         masks, mask_of = distinct_rows(np.minimum(self.patterns, 0))
         return masks >= 0, mask_of
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether anybody in the analysis left an item out."""
+        return has_gaps(self.patterns[self.data.counts > 0])
+
+    def names(self, chosen: np.ndarray) -> str:
+        """The items at which `chosen` is true, for a message."""
+        return listing(compress(self.data.item_names, chosen))
 
     def columns(self, rows: np.ndarray) -> np.ndarray:
         """(·, rows): an indicator of each cell of each item, then 1, then the covariates."""
@@ -128,10 +143,10 @@ class Crosstab:
 
     def chances(self, j: int, predictor: np.ndarray, ancillary: np.ndarray) -> np.ndarray:
         """P(each cell of item j), (cells, r, k, nodes)."""
-        item, others = self.items[j].item, ancillary if len(ancillary) else None
+        item, arguments = self.items[j].item, (predictor, ancillary if len(ancillary) else None)
         if item.categories:
-            return item.chances(predictor, others, self.link)
-        below = item.at_most(self.cuts[j][:, None, None, None], predictor, others)
+            return item.chances(*arguments, self.link)
+        below = item.at_most(self.cuts[j][:, None, None, None], *arguments)
         return np.diff(below, axis=0, prepend=0, append=1)
 
     def all_chances(self, model: NodeModel) -> list[np.ndarray]:
@@ -152,10 +167,8 @@ def node_model(model: Factored, covariates: np.ndarray, components: slice = ALL)
     for name in extreme_shares(model):
         far = np.zeros_like(coefficients[:, :, :1])
         far[..., 0] = FAR_OUT[name]
-        coefficients, ancillary = (
-            np.concatenate([coefficients, far], 2),
-            np.c_[ancillary, ancillary[:, 0]],
-        )
+        coefficients = np.concatenate([coefficients, far], 2)
+        ancillary = np.c_[ancillary, ancillary[:, 0]]
     logits = logits_of(model, covariates)
     return NodeModel(
         coefficients[:, :, components], ancillary[:, components], logits[:, components]

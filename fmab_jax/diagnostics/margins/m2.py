@@ -125,10 +125,8 @@ def _neighbourhood(
     with np.errstate(invalid="ignore"):
         plan = plan_of(fit, crosstab.data)._replace(units=Units())
     (vector,), (free,) = plan.lanes([crosstab.params])
-    unpack, steps = (
-        plan.structure.coordinates.unpack,
-        STEP * free_directions(plan.structure, vector, free),
-    )
+    unpack = plan.structure.coordinates.unpack
+    steps = STEP * free_directions(plan.structure, vector, free)
     return unpack(vector), [(unpack(vector + step), unpack(vector - step)) for step in steps]
 
 

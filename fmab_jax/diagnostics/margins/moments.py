@@ -33,9 +33,7 @@ class Margins(NamedTuple):
     second: np.ndarray  # (margins,): a feature of a later item, or of none
     totals: np.ndarray  # (margins,): the weight of those who answered
     gaps: np.ndarray  # (margins,): observed less expected
-    associations: (
-        np.ndarray
-    )  # (margins,): observed correlations of whitened features; NaN if single
+    associations: np.ndarray  # (margins,): correlations of whitened features; NaN if single
 
     def products(self, values: np.ndarray) -> np.ndarray:
         """Features (features, ...) to margins (margins, ...)."""
@@ -52,12 +50,16 @@ def margins_of(crosstab: Crosstab, part: Part, totals: Totals, *, collapsed: boo
     starts = np.append(0, crosstab.sizes.cumsum())
     for j, size in enumerate(crosstab.sizes):
         scored = bool(collapsed and size > 2 and not crosstab.nominal[j])
-        raw = np.vstack([np.eye(size)[1:], *[np.arange(size)] * scored])
+        raw = np.eye(size)[1:]
+        single += [True] * (size - 1)
+        paired += [not scored] * (size - 1)
+        if scored:  # one more feature, the cell's number, which alone is paired
+            raw = np.vstack([raw, np.arange(size)])
+            single.append(False)
+            paired.append(True)
         counts = totals.observed.diagonal()[starts[j] : starts[j + 1]]
         parts.append(raw - (raw @ counts)[:, None] / (counts.sum() or 1))
         owners += [j] * len(parts[-1])
-        single += [True] * (size - 1) + [False] * scored
-        paired += [not scored] * (size - 1) + [True] * scored
     centre, axes = whitening(crosstab.covariates[part.rows], crosstab.data.counts[part.rows])
     parts.append(np.block([[np.ones((1, 1)), 0 * centre[None]], [-axes @ centre[:, None], axes]]))
     owner = np.array(owners + [p] * (1 + len(axes)))
@@ -106,10 +108,8 @@ class Moments:
         self.crosstab, self.margins, part = crosstab, margins, margins.part
         if covariates is None:
             rows, kind = crosstab.kinds(part.rows)
-            x, counts = (
-                crosstab.covariates[rows],
-                np.bincount(kind, crosstab.data.counts[part.rows]),
-            )
+            x = crosstab.covariates[rows]
+            counts = np.bincount(kind, crosstab.data.counts[part.rows])
             most = _NODES // (len(model.means) * len(crosstab.rule.nodes))
             self.x, weights = representatives(x, counts, max(min(most, 256), 32, 4 * x.shape[1]))
         else:

@@ -82,9 +82,9 @@ def shares(
         labels = labels_for(coded.levels, noun="level", width=24)
         slant = {"rotation": 30, "ha": "right"} if labels.inches * len(x) > 4.5 else {}
         name_ticks(ax, "x", labels, range(len(x)), **slant)
-    held = ", with the other covariates at their means" * (len(fit.membership_on) > 1)
+    held = ", with the other covariates at their means" if len(fit.membership_on) > 1 else ""
     style.name_axes(ax, x=labels_for([name], noun="covariate").texts[0] + held)
-    ax.set(ylim=(0, 1), ylabel="Predicted share" + ", with 95% interval" * bool(limits))
+    ax.set(ylim=(0, 1), ylabel="Predicted share" + (", with 95% interval" if limits else ""))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     style.legend(ax, handles, style.component_labels(fit))
     return ax

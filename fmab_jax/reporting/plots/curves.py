@@ -162,7 +162,7 @@ def _factor_axis(ax: Axes, fit: Fit, r: int, z: np.ndarray) -> None:
     others = fit.factors > 1 and structure_of(fit).pattern.sum(1).max() > 1
     ax.set_xlim(z[0], z[-1])
     name = style.factor_labels(fit, "curves")[r]
-    style.name_axes(ax, x=name + ", with the other factors at 0" * bool(others))
+    style.name_axes(ax, x=f"{name}, with the other factors at 0" if others else name)
 
 
 def _mark_means(ax: Axes, fit: Fit, means: np.ndarray, gap: float) -> None:

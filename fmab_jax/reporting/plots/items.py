@@ -81,15 +81,19 @@ def loadings(fit: Fit, uncertainty: Any = None, *, ax: Axes | None = None) -> Ax
     ax.set_xlim(max(left, low - 1.5 * span), min(right, high + 1.5 * span))
     linked = all(fit.link in item.links for item in structure.items)
     unit = f"{fit.link} scale" if linked else "on each item's own scale"
-    on = f" on {names[0]}" * (q == 1)
+    on = f" on {names[0]}" if q == 1 else ""
     style.name_axes(ax, x=f"Loading{on} ({unit}){_remark(uncertainty, limits[:, free])}")
     handles: list[Artist] = []
-    labels = names * (q > 1) + style.component_labels(fit) * varies
-    for r in range(q * (q > 1)):
-        look = style.series_style(r) | ({"color": style.INK} if varies else {})
-        handles.append(Line2D([], [], ls="", **look))
-    for i in range(len(points) * varies):
-        handles.append(Line2D([], [], lw=3, color=style.component_style(i)["color"]))
+    labels = []
+    if q > 1:
+        labels += names
+        for r in range(q):
+            look = style.series_style(r) | ({"color": style.INK} if varies else {})
+            handles.append(Line2D([], [], ls="", **look))
+    if varies:
+        labels += style.component_labels(fit)
+        for i in range(len(points)):
+            handles.append(Line2D([], [], lw=3, color=style.component_style(i)["color"]))
     if handles:
         style.legend(ax, handles, labels)
     return ax

@@ -81,7 +81,7 @@ def criteria(
         handles.append(Line2D([], [], ls="", color=style.INK, marker=marker))
         labels.append(text)
     for name in names:
-        marker, fill = "o" * (not marked), fills[name]
+        marker, fill = "" if marked else "o", fills[name]
         handles.append(
             Line2D([], [], c=style.INK, ls=_CRITERIA[name], marker=marker, fillstyle=fill)
         )

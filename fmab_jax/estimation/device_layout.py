@@ -16,7 +16,7 @@ from fmab_jax.integration.quadrature import Rule
 from fmab_jax.integration.route import Route
 from fmab_jax.integration.tiles import Tiles
 from fmab_jax.model.sample import Sample, answered
-from fmab_jax.runtime.devices import Argument, lane_width, share
+from fmab_jax.runtime.devices import Argument, lane_width, share, takes_turns
 from fmab_jax.runtime.matrices import Array
 from fmab_jax.runtime.precision import float_type
 
@@ -46,6 +46,7 @@ class Layout:
         rounded = 1 << (max(longest, self.rows) - 1).bit_length()
         work = rounded * (cells + _CELLS_AN_ITEM * len(route.items))
         self.width = lane_width(work * (_BATCHED_PRODUCTS if route.products else 1), lanes)
+        self.in_turn = takes_turns(capacity * cells)
 
         # Patterns with gaps go together, because a block without any is cheaper.
         same = all(sample.patterns is samples[0].patterns for sample in samples)

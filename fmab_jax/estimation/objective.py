@@ -150,7 +150,14 @@ class Objective:
         """Start compiling the sweep on another core."""
         layout = self._swept
         arguments = layout.arguments(FIRST, [_padded(self._example, layout)])
-        prepare(kernels.sweep, (), arguments, width=layout.width, precision=self.precision)
+        prepare(
+            kernels.sweep,
+            (),
+            arguments,
+            width=layout.width,
+            precision=self.precision,
+            in_turn=layout.in_turn,
+        )
 
     @cached_property
     def layout(self) -> Layout:
@@ -186,7 +193,9 @@ class Objective:
             layout = self._swept if route is self._swept.route else self.layout
             own = _padded(jax.tree.map(lambda x: x[lanes], model), layout)
             arguments = layout.arguments(owners[lanes], [own], route=route)
-            values, gradient = self._map(kernels.sweep, arguments, layout, meanwhile=meanwhile)
+            values, gradient = self._map(
+                kernels.sweep, arguments, layout, meanwhile=meanwhile, in_turn=layout.in_turn
+            )
             if isinstance(layout.rule, Tiles):
                 gradient = resized(gradient, self._components, 1 + self.rule.nodes.shape[1])
             invalid = ~np.isfinite(own.log_weights).all(1)  # which logs would not mend

@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -15,6 +16,7 @@ from fmab_jax.runtime.threads import in_shares
 # A tree of arrays and each lane's row in them, or a value that all lanes `share` and None
 Argument = tuple[Any, np.ndarray | None]
 _AXIS = "lanes"
+_TURNS, _SMALL = 16, 2**22  # batches in one call, for lanes of at most so many cells
 
 
 def lane_width(cells: int, lanes: int) -> int:
@@ -30,9 +32,37 @@ def lane_width(cells: int, lanes: int) -> int:
     return min(2 ** int(np.log2(max(budget // cells, 1))), most)
 
 
+def takes_turns(cells: int) -> bool:
+    """Whether one call should run through several batches of lanes, one after another.
+
+    On a CPU, calling a small program costs as much as its work, and holds up the other threads.
+    """
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and cells <= _SMALL
+
+
 def program(kernel: Callable[..., Any], static: tuple, axes: tuple, sharded: bool) -> Program:
     """`kernel(*static, *arguments)`, compiled for a batch of lanes along the `vmap` axes given."""
     return jit(_on_devices if sharded else _on_lanes, kernel, static, axes)
+
+
+def _in_turn(
+    kernel: Callable[..., Any], static: tuple, axes: tuple, used: Any, *arguments: Any
+) -> Any:
+    """`_on_lanes` for the first so many batches, which lie along a further leading axis."""
+
+    @jax.jit  # so that it is traced once
+    def batch(index: Any) -> Any:
+        pairs = zip(arguments, axes, strict=True)
+        return _on_lanes(
+            kernel, static, axes, *(x if axis is None else _rows(x, index) for x, axis in pairs)
+        )
+
+    def step(index: Any, outputs: Any) -> Any:
+        return jax.tree.map(lambda x, new: x.at[index].set(new), outputs, batch(index))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((_TURNS, *x.shape), x.dtype), batch.eval_shape(used))
+    outputs = jax.lax.fori_loop(0, used, step, empty)
+    return jax.tree.map(lambda x: x.reshape(_TURNS * x.shape[1], *x.shape[2:]), outputs)
 
 
 def _on_lanes(kernel: Callable[..., Any], static: tuple, axes: tuple, *arguments: Any) -> Any:
@@ -69,14 +99,13 @@ def prepare(
     *,
     width: int,
     precision: str,
+    in_turn: bool = False,
 ) -> None:
     """Have another core load or compile what `map_lanes` will need for such arguments."""
-    if jax.device_count() > 1:
-        return
-    axes = tuple(None if rows is None else 0 for _, rows in arguments)
-    values = [a if rows is None else _rows(a, rows[:1].repeat(width)) for a, rows in arguments]
-    with computing_in(precision):
-        program(kernel, static, axes, False).prepare(*values)
+    if jax.device_count() == 1:
+        with computing_in(precision):
+            compiled, values = _call(kernel, static, arguments, np.zeros((1, width), int), in_turn)
+            compiled.prepare(*values)
 
 
 def map_lanes(
@@ -86,6 +115,7 @@ def map_lanes(
     *,
     width: int,
     precision: str,
+    in_turn: bool = False,
     meanwhile: Callable[[], object] | None = None,
 ) -> Any:
     """Run `kernel` on every lane, `width` lanes a device at a time, and stack its outputs.
@@ -93,31 +123,42 @@ def map_lanes(
     The host runs `meanwhile` while the first lanes are computed.
     """
     lanes = next(len(rows) for _, rows in arguments if rows is not None)
-    axes = tuple(None if rows is None else 0 for _, rows in arguments)
-    sharded = jax.device_count() > 1
-    compiled = program(kernel, static, axes, sharded)
-    stride = width * jax.device_count()
+    stride, together = width * jax.device_count(), _TURNS if in_turn else 1
+    batches = np.minimum(np.arange(lanes + -lanes % stride), lanes - 1).reshape(-1, stride)
 
-    def run(starts: range) -> list[Any]:
+    def run(batches: np.ndarray) -> list[Any]:
         outputs = []
         with computing_in(precision):
-            for start in starts:
-                chosen = np.minimum(np.arange(start, start + stride), lanes - 1)
-                values = [a if rows is None else _rows(a, rows[chosen]) for a, rows in arguments]
-                if sharded:
-                    values = [
-                        value if axis is None else _place(value, PartitionSpec(_AXIS))
-                        for value, axis in zip(values, axes, strict=True)
-                    ]
+            for start in range(0, len(batches), together):
+                chosen = batches[start : start + together]
+                compiled, values = _call(kernel, static, arguments, chosen, in_turn)
                 output = compiled(*values)
-                if meanwhile and not start:
+                if meanwhile and not chosen[0, 0]:
                     meanwhile()
-                outputs.append(jax.tree.map(np.asarray, output))
+                outputs.append(jax.tree.map(lambda x, n=chosen.size: np.asarray(x)[:n], output))
         return outputs
 
-    starts = range(0, lanes, stride)
-    outputs = run(starts) if sharded else in_shares(run, starts)
+    outputs = run(batches) if jax.device_count() > 1 else in_shares(run, batches)
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:lanes], *outputs)
+
+
+def _call(
+    kernel: Callable[..., Any],
+    static: tuple,
+    arguments: list[Argument],
+    batches: np.ndarray,
+    in_turn: bool,
+) -> tuple[Program, list]:
+    """The program for the lanes in `batches` (batches, lanes), and what to call it with."""
+    axes = tuple(None if rows is None else 0 for _, rows in arguments)
+    chosen = batches.take(range(_TURNS), 0, mode="clip") if in_turn else batches[0]
+    values = [x if rows is None else _rows(x, rows[chosen]) for x, rows in arguments]
+    if in_turn:
+        return jit(_in_turn, kernel, static, axes), [np.int32(len(batches)), *values]
+    if sharded := jax.device_count() > 1:
+        pairs = zip(values, axes, strict=True)
+        values = [x if axis is None else _place(x, PartitionSpec(_AXIS)) for x, axis in pairs]
+    return program(kernel, static, axes, sharded), values
 
 
 def _rows(tree: Any, rows: Any) -> Any:

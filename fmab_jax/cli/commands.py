@@ -88,15 +88,28 @@ def fit(
 @click.argument("model")
 @click.argument("file")
 @click.option("-o", "--output", type=OUTPUT, help="Write the CSV here, not to standard output.")
+@click.option(
+    "--method",
+    type=click.Choice(["eap", "map", "wle"]),
+    default="eap",
+    help="The scores: posterior means, posterior modes, or Warm's weighted likelihood estimates.",
+)
 @shared.file_layout
-def predict(model: str, file: str, output: str | None, **options: Any) -> None:
+def predict(model: str, file: str, output: str | None, method: str, **options: Any) -> None:
     """Give each row of FILE its group, probabilities and scores under a saved MODEL."""
+    import numpy as np
+
     from fmab_jax.data import read_like, write_csv
 
     keep_apart(file, output)
     keep_apart(model, output)
     result = fmab.load(model)
-    people = result.predictions(read_like(file, result.coding, **take_reading(options)))
+    data = read_like(file, result.coding, **take_reading(options))
+    people = result.predictions(data)
+    if method != "eap" and result.factors:
+        found = result.scores(data, return_std=True, method=method)
+        for kind, values in zip(("score", "sd"), found, strict=True):
+            people[[f"{kind}_{name}" for name in result.factor_names]] = np.asarray(values)
     if output:
         write_csv(people, output)
     else:

@@ -94,7 +94,12 @@ def one_model(command: Command) -> Command:
             **repeated(values.factors),
         ),
         click.option("-k", "--components", default=1, help="The number of groups."),
-        click.option("--covariance", type=_COVARIANCES, default="full"),
+        click.option(
+            "--covariance",
+            type=_COVARIANCES,
+            default="full",
+            help="Of the traits within groups: free, shared, or none.",
+        ),
         click.option("--varying", metavar="KIND,...", help=_VARYING, **repeated(values.varying)),
         _model,
     )
@@ -140,8 +145,14 @@ def several_models(factors: str, components: str, covariance: str, criterion: st
             "--criterion",
             type=click.Choice(["aic", "bic", "sabic", "caic", "icl"]),
             default=criterion,
+            help="The model with the lowest is chosen.",
         ),
-        click.option("--rule", type=click.Choice(["grid", "forward"]), default="grid"),
+        click.option(
+            "--rule",
+            type=click.Choice(["grid", "forward"]),
+            default="grid",
+            help="Compare all the models, or settle the traits first.",
+        ),
         _model,
     )
 
@@ -157,7 +168,12 @@ def _model(command: Command) -> Command:
     return apply(
         command,
         click.option("--model", metavar="FILE", help="Model text, or a parameter table."),
-        click.option("--link", type=click.Choice(["logit", "probit"]), default="logit"),
+        click.option(
+            "--link",
+            type=click.Choice(["logit", "probit"]),
+            default="logit",
+            help="For yes/no items and ratings.",
+        ),
         click.option(
             "--free-loadings",
             type=Parsed("mask", values.mask),
@@ -185,12 +201,17 @@ def _model(command: Command) -> Command:
         ),
         click.option("--start", type=_SAVED, help="A saved model, whose estimates are a start."),
         click.option("--starts", type=int, help="Starts to try.  [default: rounds of 4 to 48]"),
-        click.option("--seed", default=0),
+        click.option("--seed", default=0, help="One seed gives one result."),
         click.option("--quadrature", type=_POINTS, default="auto", help="Points per factor."),
         click.option(
-            "--precision", type=click.Choice(["auto", "double", "single"]), default="auto"
+            "--precision",
+            type=click.Choice(["auto", "double", "single"]),
+            default="auto",
+            help="auto is double wherever the device has it.",
         ),
-        click.option("--progress/--no-progress", default=None, help="[default: in a terminal]"),
+        click.option(
+            "--progress/--no-progress", default=None, help="Show a bar.  [default: in a terminal]"
+        ),
     )
 
 
@@ -211,7 +232,12 @@ def estimator(command: Command) -> Command:
             callback=_prior,
             help="With none, maximum likelihood.",
         ),
-        click.option("--method", type=click.Choice(["auto", "gem"]), default="auto"),
+        click.option(
+            "--method",
+            type=click.Choice(["auto", "gem"]),
+            default="auto",
+            help="Quasi-Newton, or the paper's GEM.",
+        ),
     )
 
 
@@ -221,7 +247,9 @@ def interpretation(*rotations: str, rotation: str | None = None) -> Any:
     return lambda command: apply(
         command,
         click.option("--bootstrap", default=0, metavar="N", help="Errors from N resamples."),
-        click.option("--rotation", type=choices, default=rotation),
+        click.option(
+            "--rotation", type=choices, default=rotation, help="For several exploratory traits."
+        ),
     )
 
 
@@ -249,7 +277,11 @@ def weighting(command: Command) -> Command:
     return apply(
         command,
         click.option("--weights", metavar="COLUMN", help="Counts or survey weights."),
-        click.option("--weight-type", type=click.Choice(["count", "survey", "none"])),
+        click.option(
+            "--weight-type",
+            type=click.Choice(["count", "survey", "none"]),
+            help="Whole numbers are counts by default; none ignores a column named like weights.",
+        ),
     )
 
 

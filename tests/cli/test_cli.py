@@ -64,6 +64,12 @@ def test_fit_then_predict(run):
         people[["probability_0", "probability_1"]], expected.predict_proba(), atol=1e-12
     )
     pd.testing.assert_frame_equal(people, pd.read_csv("p.csv"))
+    warm = pd.read_csv(io.StringIO(run("predict m.json survey.csv --method wle")[1]))
+    scores = np.hstack(expected.scores(return_std=True, method="wle"))
+    np.testing.assert_allclose(warm[["score_F1", "sd_F1"]], scores, atol=1e-6)
+    table = pd.read_csv(io.StringIO(run("analyze sum-scores m.json")[1]))
+    pd.testing.assert_frame_equal(table, expected.sum_scores())
+    assert "needs the FILE" in run("analyze item-fit m.json")[2]
 
 
 @pytest.mark.parametrize(

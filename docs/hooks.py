@@ -42,6 +42,7 @@ RESULTS = (
     "selection.selection_table.Selection",
     "model.simulation.Simulation",
     "results.record.Starts",
+    "diagnostics.wald.WaldTest",
 )
 
 

@@ -51,7 +51,7 @@ class Displayed:
         raise NotImplementedError
 
     def summary(self) -> str:
-        """The result as readable text."""
+        """Return the result as readable text."""
         return Summary.of(self._sections())
 
     def __str__(self) -> str:

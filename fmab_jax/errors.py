@@ -9,11 +9,11 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class FmabError(ValueError):
-    """Input that cannot be used. The message names the cause."""
+    """The input cannot be used, and the message names the cause."""
 
 
 class DataError(FmabError):
-    """Answers, weights or a data file that cannot be read without guessing."""
+    """The answers, the weights or a data file cannot be read without guessing."""
 
 
 class UnknownColumnError(DataError):
@@ -25,7 +25,7 @@ class UnknownColumnError(DataError):
 
 
 class ModelError(FmabError):
-    """A model or an option that is invalid, not identified or past a limit."""
+    """A model or an option is invalid, not identified or past a limit."""
 
 
 class NotIdentifiedError(ModelError):
@@ -33,11 +33,11 @@ class NotIdentifiedError(ModelError):
 
 
 class ModelFileError(FmabError):
-    """A saved model that is damaged, or newer than this release."""
+    """A saved model is damaged, or newer than this release."""
 
 
 class FmabWarning(UserWarning):
-    """A result that is in doubt. The message says what to do about it."""
+    """A result is in doubt, and the message says what to do about it."""
 
 
 def warn(*messages: str) -> None:

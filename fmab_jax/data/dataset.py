@@ -76,7 +76,9 @@ class Background:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """Answers as distinct patterns with counts. `patterns[row_pattern]` gives the rows.
+    """A `Data` holds the answers that `read` found, as distinct patterns with counts.
+
+    `patterns[row_pattern]` gives the answers of each row.
 
     Attributes:
         item_names: The p items.
@@ -116,11 +118,12 @@ class Data:
 
     @property
     def background(self) -> pd.DataFrame | None:
-        """The other columns, one row for each row of data, if any."""
+        """The columns that are not items, as a frame with the data's rows, or None if none are."""
         return self._background.frame
 
     @property
     def item_types(self) -> tuple[str, ...]:
+        """The name of each item's type."""
         return tuple(item.type for item in self.coding.items)
 
     @property
@@ -140,6 +143,7 @@ class Data:
 
     @property
     def n_rows(self) -> int:
+        """The number of rows, including those that are not in the analysis."""
         return len(self.row_pattern)
 
     def __repr__(self) -> str:

@@ -70,7 +70,7 @@ def read(
     reverse: Any = None,
     subpopulation: Any = None,
 ) -> Data:
-    """Read answers. What would need a guess raises `DataError`, naming the option.
+    """Read answers into a `Data`. What would need a guess raises `DataError`, naming the option.
 
     Args:
         source: An array, a pandas or Polars frame, a list of rows, a dict of columns, a `Data`,
@@ -103,6 +103,12 @@ def read(
         reverse: The items to score the other way round, here and in new data for the model.
         subpopulation: The rows to analyse, as a column or an array of yes and no. The others keep
             their place in the design, and still get scores.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> answers = {"q1": [1, 2, 3, 9], "q2": [3, 2, 1, 2], "age": [34, 51, 28, 45]}
+        >>> fmab.read(answers, items=["q1", "q2"], missing=9, reverse=["q2"])
+        Data(4 rows, 2 items, 4 patterns, n = 4)
     """
     source, roles = source if isinstance(source, WithBackground) else (source, ())
     options = FileOptions(encoding, separator, header, sheet, missing_tokens(missing))

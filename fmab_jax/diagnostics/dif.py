@@ -35,7 +35,7 @@ _COLUMNS = "statistic", "df", "p_value", "adjusted_p_value", "effect_size", "shi
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Dif(Displayed):
-    """A score test for each item. One that cannot be tested has df = 0, and NaN elsewhere.
+    """This holds each item's score test. One that cannot be tested has df = 0, and NaN figures.
 
     `statistic` is referred to χ² on `df`. Under a survey design it is turned into an F, which is
     what is printed, and which `to_frame` adds as `f_statistic` with its `denominator_df`.
@@ -54,7 +54,7 @@ class Dif(Displayed):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row an item."""
+        """Return a row for each item."""
         import pandas as pd
 
         index = pd.Index(self.item_names, name="item")
@@ -86,7 +86,7 @@ class Dif(Displayed):
 
 
 def dif(fit: Fit, data: Any = None, *, varying: Any = None, covariates: Any = None) -> Dif:
-    """Test whether each item's parameters differ by component, or depend on a covariate.
+    """Test for DIF: whether each item's parameters differ by component, or depend on a covariate.
 
     Each test frees one item, and the others anchor the factors. By default the components are
     compared; where there is only one, or all that could differ does, the covariates are tested.
@@ -97,6 +97,11 @@ def dif(fit: Fit, data: Any = None, *, varying: Any = None, covariates: Any = No
             (which covers thresholds), "loadings" and "residual_variances". By default the first
             two, or with equal_loadings the first.
         covariates: test the direct effects of these instead. They must be in the model.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression(), known_groups="gender")
+        >>> table = fmab.dif(fit, varying="intercepts").to_frame()
     """
     structure, table = structure_of(fit), fitted_data(fit, data)
     refuse(structure, "dif", "within")

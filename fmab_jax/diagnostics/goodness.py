@@ -56,7 +56,9 @@ _LABELS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GoodnessOfFit(Displayed):
-    """How well a model reproduces the answers. What a model lacks is NaN, and a remark says why.
+    """This says how well a model reproduces the answers.
+
+    A measure that the model lacks is NaN, and a note or a warning says why.
 
     Attributes:
         cell_labels: each item's categories, or the ranges into which its numbers were cut.
@@ -107,7 +109,7 @@ class GoodnessOfFit(Displayed):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row a measure: its value, with df and p-value or an interval where it has them.
+        """Return a row for each measure, with its df and p-value or its interval if it has them.
 
         The robust χ², `srmr`, and the CFI and TLI of `m2` are fields only.
         """
@@ -208,6 +210,12 @@ def goodness_of_fit(fit: Fit, data: Any = None) -> GoodnessOfFit:
     A loaded model holds no answers, and needs `data`. On other data than the fitted ones, Pearson's
     GF, the likelihood ratio and the χ² of a normal model test the parameters' very values, and M2
     still tests the model.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> checks = fmab.goodness_of_fit(fit)
+        >>> rmsea, cfi = checks.rmsea, checks.m2.cfi
     """
     result = checked_fit(fit, data_of(fit, data), trusted_only=False)
     warn(*result.warnings)

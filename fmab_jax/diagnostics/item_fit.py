@@ -29,7 +29,7 @@ _LEAST = 1.0  # people that a cell must expect
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ItemFit(Displayed):
-    """Whether each item is answered as the model expects of people with each total score.
+    """This says whether each item is answered as the model expects at each total score.
 
     Attributes:
         statistic: (p,) each item's S-X2, with `df` degrees of freedom.
@@ -51,7 +51,7 @@ class ItemFit(Displayed):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row an item."""
+        """Return a row for each item."""
         import pandas as pd
 
         names = "statistic", "df", "p_value", "adjusted_p_value", "rmsea"
@@ -75,8 +75,15 @@ class ItemFit(Displayed):
 def item_fit(fit: Fit, data: Any = None) -> ItemFit:
     """Test each item's answers against what the model expects of people with each total score.
 
+    The test is Orlando and Thissen's S-X2, in Kang and Chen's form for several categories.
+
     A loaded model holds no answers, and needs `data`. On other data than the fitted ones, the test
     is of the parameters' very values.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> worst = fmab.item_fit(fit).to_frame().nlargest(3, "rmsea")
     """
     table = data_of(fit, data)
     if len(fit.item_names) < 2:

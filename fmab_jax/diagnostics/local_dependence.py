@@ -34,7 +34,9 @@ _CONSTANT = 1e-12  # the variance of residuals that do not vary
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LocalDependence(Displayed):
-    """Each array is (p, p), and is NaN on the diagonal and for a pair that nobody answered.
+    """This holds Q3 and X² for every pair of items.
+
+    Each array is (p, p), and is NaN on the diagonal and for a pair that nobody answered.
 
     Attributes:
         q3: Yen's Q3, the correlation of two items' residuals at the people's scores. It is NaN for
@@ -55,7 +57,7 @@ class LocalDependence(Displayed):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row a pair. Those with the largest (X² − df) / √(2 df) come first."""
+        """Return a row for each pair. Those with the largest (X² − df) / √(2 df) come first."""
         import pandas as pd
 
         first, second = np.nonzero(np.triu(self.df > 0))
@@ -102,6 +104,11 @@ def local_dependence(fit: Fit, data: Any = None) -> LocalDependence:
 
     A loaded model holds no answers, and needs `data`. On other data than the fitted ones, the test
     is of the parameters' very values.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> worst = fmab.local_dependence(fit).to_frame().head()
     """
     table = data_of(fit, data)
     crosstab, scored = crosstab_of(fit, table), posterior_of(fit, table, moments=True)

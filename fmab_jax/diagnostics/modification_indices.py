@@ -35,7 +35,7 @@ _COLUMNS = "lhs", "op", "rhs", "component", "statistic", "expected_change", "p_v
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModificationIndices(Displayed):
-    """What the model would gain if one row of its parameter table were set free.
+    """This says what the model would gain if one row of its parameter table were set free.
 
     Attributes:
         table: the rows, largest `statistic` first. `lhs`, `op`, `rhs` and `component` name each as
@@ -49,7 +49,7 @@ class ModificationIndices(Displayed):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row a test."""
+        """Return a row for each test."""
         return self.table.copy()
 
     def __repr__(self) -> str:
@@ -83,6 +83,11 @@ def modification_indices(fit: Fit, data: Any = None) -> ModificationIndices:
     That includes the loadings, residual covariances and effects of the model's covariates that it
     lacks. The tests allow for survey weights and a design. A loaded model needs the `data` that it
     was fitted to.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> data = fmab.read(fmab.bfi(), items=slice("N1", "N5"), item_types="continuous")
+        >>> largest = fmab.modification_indices(fmab.fit(data)).to_frame().head()
     """
     import pandas as pd
 

@@ -28,17 +28,17 @@ _LEAST_MEMBERSHIP = 1e-4  # a less probable component is passed over
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PersonFit(Displayed):
-    """One entry for each row of the data. NaN is for a row that cannot be judged."""
+    """This holds an entry for each row of the data, which is NaN if the row cannot be judged."""
 
     statistic: np.ndarray  # lz*: about standard normal, and far below 0 for careless answers
     p_value: np.ndarray  # the share of people simulated from the model whose statistic is as low
-    answered: np.ndarray
-    weights: np.ndarray
+    answered: np.ndarray  # how many items
+    weights: np.ndarray  # of the rows
     index: "pd.Index | None"
     notes: tuple[str, ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row a person."""
+        """Return a row for each row of the data."""
         import pandas as pd
 
         names = "statistic", "p_value", "answered"
@@ -67,7 +67,7 @@ class PersonFit(Displayed):
 
 
 def person_fit(fit: Fit, data: Any = None, *, draws: int = 5000, seed: int = 0) -> PersonFit:
-    """How probable each person's answers are, against those that the model expects of them.
+    """Judge how probable each person's answers are, against those that the model expects of them.
 
     The index is Snijders's lz*: the standardised log-likelihood of the answers at the person's most
     probable factors, corrected for those being estimated. In a mixture it is averaged over the
@@ -77,6 +77,11 @@ def person_fit(fit: Fit, data: Any = None, *, draws: int = 5000, seed: int = 0) 
     Args:
         data: the answers; by default those that were fitted.
         draws: how many people to simulate. The least p-value is 1 / (draws + 1).
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> unusual = fmab.person_fit(fit).p_value < 0.01
     """
     table = data_of(fit, data)
     refuse(structure_of(fit), "person_fit", "residual_covariances")

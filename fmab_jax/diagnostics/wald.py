@@ -31,7 +31,7 @@ _CONTRADICTION = 1e-3  # in standard errors
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WaldTest(Displayed):
-    """The result of `wald_test`. A small p-value speaks against the restrictions."""
+    """This is the result of `wald_test`. A small p-value speaks against the restrictions."""
 
     statistic: float
     df: int  # the number of independent restrictions
@@ -43,7 +43,7 @@ class WaldTest(Displayed):
     method: str  # how the errors were found
 
     def to_frame(self) -> "pd.DataFrame":
-        """The test as one row."""
+        """Return the test as one row."""
         import pandas as pd
 
         return pd.DataFrame([{x: getattr(self, x) for x in ("statistic", "df", "p_value")}])
@@ -83,6 +83,11 @@ def wald_test(
         uncertainty: what `standard_errors` or `bootstrap` returned. By default it is the former,
             which allows for survey weights and a design.
         data: the data that it was fitted to, if the model has been loaded.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.bfi(), model="neuroticism =~ N1 + a*N2 + b*N3 + N4")
+        >>> p_value = fmab.wald_test(fit, "a == b").p_value
     """
     structure_of(fit)
     pairs = _sides(restrictions)

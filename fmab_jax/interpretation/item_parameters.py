@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def item_parameters(fit: Fit, uncertainty: Any = None) -> "pd.DataFrame":
-    """The items on the scales in common use, one row an item.
+    """Return the items' parameters on the scales in common use, with a row for each item.
 
     A nominal item has a row for each category but the first. Where any item parameter varies, the
     rows are (item, component). A cell that does not apply to its item is NaN.
@@ -34,6 +34,11 @@ def item_parameters(fit: Fit, uncertainty: Any = None) -> "pd.DataFrame":
     Args:
         uncertainty: the result of `standard_errors` or `bootstrap`. The columns then gain a first
             level: "estimate", "standard_error", "low" and "high".
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> irt = fmab.item_parameters(fit)[["irt_discrimination", "irt_difficulty"]]
     """
     import pandas as pd
 

@@ -23,7 +23,7 @@ _VALUES = np.arange(-40, 41) / 10
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Reliability(Displayed):
-    """The reliability of the factor scores, and the items' information.
+    """This holds the reliability of the factor scores and of sum scores, and the information.
 
     Attributes:
         score_variance: (q,) the variance of people's scores.
@@ -48,11 +48,11 @@ class Reliability(Displayed):
 
     @property
     def empirical(self) -> np.ndarray:
-        """(q,): the share of each factor's variance that the scores recover."""
+        """The share of each factor's variance that the scores recover, (q,)."""
         return self.score_variance / (self.score_variance + self.error_variance)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row a factor."""
+        """Return a row for each factor."""
         import pandas as pd
 
         names = "empirical", "score_variance", "error_variance", "omega", "alpha"
@@ -83,13 +83,18 @@ class Reliability(Displayed):
 
 
 def reliability(fit: Fit, data: Any = None) -> Reliability:
-    """The reliability of each factor's scores, ω and α of its items, and their information.
+    """Find the reliability of each factor's scores, its items' omega and alpha, and information.
 
     The reliability is Var(score) / (Var(score) + mean squared deviation), over the people who have
     answers. It estimates the squared correlation of the scores with the factor.
 
     Args:
         data: the answers; by default those that were fitted.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> omega = fmab.reliability(fit).omega
     """
     if not structure_of(fit).factors:
         raise ModelError(

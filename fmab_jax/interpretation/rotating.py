@@ -16,7 +16,7 @@ from fmab_jax.results.result import Fit
 
 
 def rotate(fit: Fit, method: str = "varimax", *, target: Any = None, oblique: bool = False) -> Fit:
-    """The same model with its factors rotated: a `Fit` that works wherever the original does.
+    """Return the same model with its factors rotated, as a `Fit` that works like the original.
 
     Loadings, means, covariances, factor effects and scores turn together, and so do standard
     errors computed from the result. The likelihood and the memberships do not change. Where all
@@ -28,6 +28,11 @@ def rotate(fit: Fit, method: str = "varimax", *, target: Any = None, oblique: bo
             Geomin takes the standardised loadings, with ε = 0.01.
         target: for "target", the items × factors loadings to approach; NaN leaves one open.
         oblique: for "target", whether the factors may correlate.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression(), factors=2)
+        >>> loadings = fmab.rotate(fit, "oblimin").params.loadings
     """
     structure = _rotatable(fit)
     if (choice("method", method, METHODS) == "target") != (target is not None):

@@ -59,6 +59,11 @@ def membership_covariates(
             text its label.
         first_step_uncertainty: False takes the fit and its error rates as known, as Mplus's
             `R3STEP` does, which makes the standard errors too small.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression(), factors=0, components=2)
+        >>> odds = fmab.membership_covariates(fit, ["anger", "gender"]).to_frame()
     """
     table, method = data_of(fit, data), choice("method", method, ("ml", "bch", "naive"))
     k = fit.components
@@ -112,7 +117,7 @@ def distal_outcomes(
     method: str = "bch",
     first_step_uncertainty: bool = True,
 ) -> DistalOutcomes:
-    """Each component's mean of other variables, with no assumption about their distribution.
+    """Estimate each component's mean of other variables, whatever their distribution.
 
     An outcome is assumed to be unrelated to the answers within a component.
 
@@ -124,6 +129,11 @@ def distal_outcomes(
         data: the answers; by default those that were fitted.
         method: "bch", or "naive", which takes the assignments for the truth.
         first_step_uncertainty: False takes the fit and its error rates as known.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression(), factors=0, components=2)
+        >>> means = fmab.distal_outcomes(fit, "anger").to_frame()
     """
     table, method = data_of(fit, data), choice("method", method, ("bch", "naive"))
     columns, k = variables(outcomes, table, "outcomes"), fit.components

@@ -61,14 +61,14 @@ class _ThreeStep(Displayed):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MembershipCovariates(_ThreeStep):
-    """A multinomial logit: log P(t | x)/P(`reference` | x) = x · `coefficients`[:, t]."""
+    """This is a multinomial logit: log P(t | x)/P(`reference` | x) = x · `coefficients`[:, t]."""
 
     reference: int  # its position among the components
     coefficients: np.ndarray  # (terms, k), zero in the reference's column
     covariance: np.ndarray  # (terms, k, terms, k)
 
     def to_frame(self, *, level: float = 0.95) -> "pd.DataFrame":
-        """One row a coefficient, with its interval, p-value and odds ratio."""
+        """Return a row for each coefficient, with its interval, p-value and odds ratio."""
         frame = self._frame(self.coefficients, level)
         others = frame["component"] != self.component_labels[self.reference]
         frame = frame[others].reset_index(drop=True)
@@ -100,14 +100,14 @@ class MembershipCovariates(_ThreeStep):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DistalOutcomes(_ThreeStep):
-    """Each component's mean of each outcome, or its share in each of an outcome's categories."""
+    """This holds each component's mean of each outcome, or its share in each category of one."""
 
     means: np.ndarray  # (terms, k)
     covariances: np.ndarray  # (terms, k, k), between the components' means of one term
     _effects: tuple[tuple[str, str, float, float], ...] = ()
 
     def effects(self) -> "pd.DataFrame":
-        """One row an effect of a covariate on an outcome, within the components."""
+        """Return a row for each effect of a covariate on an outcome, within the components."""
         import pandas as pd
 
         names = ["term", "covariate", "estimate", "standard_error"]
@@ -115,11 +115,11 @@ class DistalOutcomes(_ThreeStep):
         return _with_p_values(frame.astype(dict.fromkeys(names[2:], float)), self.design_df)
 
     def to_frame(self, *, level: float = 0.95) -> "pd.DataFrame":
-        """One row a mean, with its interval."""
+        """Return a row for each mean, with its interval."""
         return self._frame(self.means, level)
 
     def differences(self) -> "pd.DataFrame":
-        """Each component's mean less each earlier one's. The p-values are not adjusted."""
+        """Return each component's mean less each earlier one's, with unadjusted p-values."""
         import pandas as pd
 
         later, earlier = np.tril_indices(self.means.shape[1], -1)

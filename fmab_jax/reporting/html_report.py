@@ -81,6 +81,11 @@ def report(
         progress: whether to show a bar; by default, for long work in a terminal or notebook.
         options: any other option of `read`, `select` or `fit`. Of `covariance`, `varying`,
             `shape`, `floor` and `ceiling`, the search tries choices for those that are not given.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> files = fmab.report(fit, "paper.html", tables="tables.docx")
     """
     source = path_of(data)
     files = checked_files(output, source)

@@ -41,9 +41,9 @@ def table_files(
 
 
 class ReportFiles(NamedTuple):
-    """What `report` wrote."""
+    """These are the paths of the files that `report` wrote."""
 
-    html: Path
+    html: Path  # the page
     model: Path  # for `load`
     people: Path  # `Fit.predictions`, one row for each row of the data
 

@@ -44,9 +44,9 @@ MODEL_FIELDS = (
 
 
 class Starts(NamedTuple):
-    """What the multi-start search found."""
+    """This is what the search from several starts found."""
 
-    tried: int
+    tried: int  # how many starts there were
     log_likelihoods: tuple[float, ...]  # of the starts that were run to the end, best first
     at_best: int  # how many of those reached the best value
 
@@ -158,7 +158,7 @@ class Record:
 
     @property
     def shape(self) -> str:
-        """That of the factors' law within a component: "normal" or "skewed"."""
+        """The shape of the factors' distribution within a component: "normal" or "skewed"."""
         return "normal" if self.params.skewness is None else "skewed"
 
     @property
@@ -173,12 +173,12 @@ class Record:
 
     @property
     def factors(self) -> int:
-        """q."""
+        """The number of factors, q."""
         return self.params.loadings.shape[-1]
 
     @property
     def components(self) -> int:
-        """k. Latent components are numbered from 0, as `predict` returns them."""
+        """The number of components, k. Latent ones are numbered from 0, as in `predict`."""
         return len(self.params.weights)
 
     @property
@@ -208,12 +208,12 @@ class Record:
 
     @property
     def aic(self) -> float:
-        """−2 logL + 2 · effective parameters."""
+        """Akaike's information criterion: −2 logL + 2 · effective parameters."""
         return -2 * self.log_likelihood + 2 * self.effective_parameters
 
     @property
     def bic(self) -> float:
-        """−2 logL + log n · effective parameters."""
+        """The Bayesian information criterion: −2 logL + log n · effective parameters."""
         return -2 * self.log_likelihood + math.log(self.n or math.nan) * self.effective_parameters
 
     @property

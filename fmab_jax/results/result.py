@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Record, Displayed):
-    """A fitted model. `fit` and `load` make one; analyses are functions that take one.
+    """A `Fit` is a fitted model. `fit` and `load` make one, and the analyses take one.
 
     It keeps the model's options of `fit` under their names, and also these.
 
@@ -63,7 +63,7 @@ class Fit(Record, Displayed):
         covariate_names: Sequence[str] | None = None,
         categories: Any = None,
     ) -> "Fit":
-        """A model with given parameters, such as published ones, to score people or to save.
+        """Make a model from given parameters, such as published ones, to score people or to save.
 
         `categories` lists the answers from lowest to highest, such as `[1, 2, 3, 4, 5]`: one list,
         or a dict by item. Without it, an item's categories are numbered from 0.
@@ -74,27 +74,35 @@ class Fit(Record, Displayed):
         return model
 
     def predict(self, data: Any = None) -> Any:
-        """Each row's most probable component, (n,): its number, or its label if it has one.
+        """Return each row's most probable component, (n,): its number, or its label if it has one.
 
-        This and the next two methods take anything that `read` does, and by default the fitted
-        data. They return NumPy arrays, or pandas objects if the rows have ids or an index. A row
-        that lacks a covariate gets NaN, and here −1, or None among labels.
+        This method, `predict_proba` and `scores` take anything that `read` does, and by default the
+        fitted data. They return NumPy arrays, or pandas objects if the rows have ids or an index. A
+        row that lacks a covariate gets NaN, and here −1, or None among labels.
         """
         table, result = self._posterior(data)
         return by_row(table, self._most_probable(result), "component")
 
     def predict_proba(self, data: Any = None) -> Any:
-        """Each row's probability of belonging to each component, (n, k), unless at a floor."""
+        """Return each row's probability of belonging to each component, (n, k).
+
+        With a floor or a ceiling, these are the probabilities if the person is not there.
+        """
         table, result = self._posterior(data)
         names = self.component_labels if is_labelled(self) else range(self.components)
         return by_row(table, result.memberships, names)
 
     def scores(self, data: Any = None, *, return_std: bool = False, method: str = "eap") -> Any:
-        """Estimates of the factors, (n, q); with `return_std`, also their deviations or errors.
+        """Return factor scores, (n, q), and with `return_std` their deviations or errors too.
 
         `method` is "eap" for the posterior mean, "map" for the posterior mode, or "wle" for Warm's
         weighted likelihood estimate, which is not pulled toward the mean. In a mixture, the last
         two take each person's most probable component as known.
+
+        Examples:
+            >>> import fmab_jax as fmab
+            >>> fit = fmab.fit(fmab.verbal_aggression())
+            >>> scores, errors = fit.scores(method="wle", return_std=True)
         """
         table = data_of(self, data)
         found = factor_scores.scores(self, table, method)
@@ -102,7 +110,7 @@ class Fit(Record, Displayed):
         return (means, deviations) if return_std else means
 
     def sum_scores(self) -> "pd.DataFrame":
-        """A conversion table: for each `sum` of all answers, the `score` and its `standard_error`.
+        """Return a conversion table: each `sum` of answers, its `score` and its `standard_error`.
 
         They are the factor's posterior mean and deviation, given only that sum. An answer counts
         as its number, or else as its place from 0, and a reversed item the other way round. Each of
@@ -111,7 +119,7 @@ class Fit(Record, Displayed):
         return factor_scores.sum_scores(self)
 
     def predictions(self, data: Any = None) -> "pd.DataFrame":
-        """One row a person: component, membership probabilities, scores and their deviations.
+        """Return each row's component, membership probabilities, scores and their deviations.
 
         With a floor or a ceiling, the last columns have its probability, and the others describe
         the person if they are not there.
@@ -129,7 +137,7 @@ class Fit(Record, Displayed):
         return frame
 
     def plausible_values(self, m: int = 5, data: Any = None, *, seed: int = 0) -> "pd.DataFrame":
-        """`m` draws of each person's component and factors, from their posterior.
+        """Draw each person's component and factors `m` times from their posterior.
 
         The frame holds the data's rows `m` times over, told apart by the column `draw`. Unlike
         scores, the draws have the spread of the factors themselves.
@@ -137,11 +145,11 @@ class Fit(Record, Displayed):
         return plausible_values(self, m, data, seed)
 
     def summary(self, uncertainty: Any = None) -> str:
-        """The fit as text, with the result of `standard_errors` or `bootstrap` if given."""
+        """Return the fit as text, with the result of `standard_errors` or `bootstrap` if given."""
         return Summary.of(summary.sections(self, uncertainty))
 
     def to_frame(self, uncertainty: Any = None) -> "pd.DataFrame":
-        """One row an estimate, with the result of `standard_errors` or `bootstrap` if given.
+        """Return a row for each estimate, with the result of `standard_errors` or `bootstrap`.
 
         The column `parameter` says what a row is, and the next ones say whose it is. `component`
         is blank if the components share it, and a threshold has the `category` above it. A
@@ -158,13 +166,20 @@ class Fit(Record, Displayed):
         return frame if is_labelled(self) else frame.astype({"component": "Int64"})
 
     def parameter_table(self, uncertainty: Any = None) -> "pd.DataFrame":
-        """The model as a table to edit, and to give to `fit` as `model`.
+        """Return the model as a table to edit, and to give to `fit` as `model`.
 
         Its columns are lavaan's. `lhs`, `op`, `rhs` and `component` name a parameter, `free` says
         whether it is estimated, and `value` is its estimate, for people whose covariates are 0.
         Rows with the same `label` are one parameter. Loadings and effects fixed at 0 have no row.
         With the result of `standard_errors` or `bootstrap`, it gains the columns `standard_error`,
         and `low` and `high` for a 95 % interval.
+
+        Examples:
+            >>> import fmab_jax as fmab
+            >>> fit = fmab.fit(fmab.verbal_aggression())
+            >>> table = fit.parameter_table()
+            >>> table.loc[0, ["free", "value"]] = False, 1.5
+            >>> constrained = fmab.fit(fit.data, model=table)
         """
         return defined_parameters.parameter_table(self, uncertainty)
 
@@ -174,7 +189,7 @@ class Fit(Record, Displayed):
         return text_of(self._rows(), self._words)
 
     def profiles(self, uncertainty: Any = None) -> "pd.DataFrame":
-        """Each component's probability of each answer, or its mean, averaged over its factors.
+        """Return each component's probability of each answer, or its mean, over its factors.
 
         Rows are (item, category) and columns are components; any covariates are at their means.
         With the result of `standard_errors` or `bootstrap`, the columns gain a first level:
@@ -183,15 +198,21 @@ class Fit(Record, Displayed):
         return profiles.profiles(self, uncertainty)
 
     def predicted_shares(self, values: Any, uncertainty: Any = None) -> "pd.DataFrame":
-        """The components' shares among people with chosen `values` of the covariates.
+        """Return the components' shares among people with chosen `values` of the covariates.
 
         `values` is a frame, or a dict of single values and lists of one length. A covariate that
         is not given is at its mean. The columns are like those of `profiles`.
+
+        Examples:
+            >>> import fmab_jax as fmab
+            >>> data = fmab.verbal_aggression()
+            >>> fit = fmab.fit(data, factors=0, components=2, membership_on="anger")
+            >>> shares = fit.predicted_shares({"anger": [15, 20, 25]})
         """
         return profiles.predicted_shares(self, values, uncertainty)
 
     def relabel(self, components: Any) -> "Fit":
-        """The same model with its latent components named, reordered, or both.
+        """Return the same model with its latent components named, reordered, or both.
 
         `["low", "high"]` names them, `[1, 0]` reorders them, and `{1: "high", 0: "low"}` does both.
         Effects on membership then compare with the new first one. Compute errors from the result.
@@ -222,5 +243,13 @@ class Fit(Record, Displayed):
 
 
 def load(path: str | PathLike[str]) -> Fit:
-    """Open a model that `Fit.save` wrote, in this release or an earlier one."""
+    """Open a model that `Fit.save` wrote, in this release or an earlier one.
+
+    It holds no answers, so its methods and the analyses need `data`.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fmab.fit(fmab.verbal_aggression()).save("model.json")
+        >>> scores = fmab.load("model.json").scores(fmab.verbal_aggression())
+    """
     return storage.opened(Fit, path)

@@ -28,7 +28,7 @@ _FROM_SCORES = " The information was estimated by the outer products of the scor
 def standard_errors(
     fit: Fit, *, data: Any = None, sandwich: bool | None = None, from_scores: bool = False
 ) -> Params:
-    """Standard errors of `fit.params`, shaped like them; 0 for what the model fixes.
+    """Return the standard errors of `fit.params`, shaped like them; 0 for what the model fixes.
 
     The information H is minus the Hessian of the objective, prior included. `sandwich` gives
     the robust form H⁻¹ V H⁻¹, where V is the variance of the total score. It is the default for
@@ -40,6 +40,12 @@ def standard_errors(
 
     `Fit.summary`, `Fit.profiles` and others take the result, and work out from it the errors of
     what they derive. A loaded model needs the `data` that it was fitted to.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> errors = fmab.standard_errors(fit)
+        >>> table = fit.to_frame(errors)
     """
     table = fitted_data(fit, data)
     plan, robust = plan_of(fit, table), table.is_survey if sandwich is None else bool(sandwich)

@@ -45,7 +45,7 @@ _INTEGRATION_ERROR = 0.1  # in log-likelihood; resampling moves it by parameters
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Displayed):
-    """Replicates of a fit. Errors and intervals use only those that `converged`."""
+    """These are the replicates of a fit. Errors and intervals use only those that `converged`."""
 
     fit: Fit
     replicates: Params  # each field has a leading axis of resamples, aligned with the fit
@@ -58,16 +58,16 @@ class Bootstrap(Displayed):
 
     @property
     def standard_errors(self) -> Params:
-        """Standard deviations over the replicates, shaped like `Params`."""
+        """The standard deviations over the replicates, shaped like `Params`."""
         return self.replicates._map(lambda values: values[self.converged].std(0, ddof=1))
 
     @property
     def weighted_loading_errors(self) -> np.ndarray:
-        """The same for the weighted loadings Λμ, (p, k)."""
+        """The standard errors of the weighted loadings Λμ, (p, k)."""
         return self._of_weighted_loadings().standard_error
 
     def interval(self, level: float = 0.95) -> tuple[Params, Params]:
-        """The lower and upper limits of percentile intervals, widened by t / z for a design."""
+        """Return the lower and upper percentile limits, widened by t / z for a survey's design."""
         params, variation = self.fit.params, self._variation
         by_field = {
             name: variation.intervals(getattr(params, name), values, bounds_of(name, params), level)
@@ -79,11 +79,11 @@ class Bootstrap(Displayed):
         )
 
     def weighted_loading_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the weighted loadings Λμ."""
+        """Return the limits of the weighted loadings Λμ, as `interval` does."""
         return self._of_weighted_loadings(level)[1:]
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row an estimate, with its standard error and 95 % interval."""
+        """Return a row for each estimate, with its standard error and 95 % interval."""
         return self.fit.to_frame(self)
 
     def __repr__(self) -> str:
@@ -141,6 +141,12 @@ def bootstrap(
         batch_size: resamples held at a time, by default what fits in memory. It does not change
             the result.
         progress: whether to show a bar; by default, for long work in a terminal or notebook.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression())
+        >>> replicates = fmab.bootstrap(fit, resamples=50)
+        >>> low, high = replicates.interval(0.9)
     """
     table = fitted_data(fit, data)
     design_warnings = tuple(check_design(fit, table))

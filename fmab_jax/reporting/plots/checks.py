@@ -26,7 +26,7 @@ _SHADES = ("#EEF1F4", "#CFD8E0", "#FEC44F", "#EC7014", "#993404", "#3D1402")  # 
 
 
 def residuals(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
-    """For each pair of items, the largest (O − E)²/E among the cells of their table.
+    """Plot the largest (O − E)²/E among the cells of each pair of items.
 
     Values above 4, which suggest misfit, are in warm colours. A pair that nobody answered is blank.
     """
@@ -61,7 +61,7 @@ def residuals(fit: Fit, data: Any = None, *, ax: Axes | None = None) -> Axes:
 
 
 def item_fit(result: Any, item: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each item's RMSEA or, for one `item`, its observed and expected answers at each total score.
+    """Plot each item's RMSEA, or one `item`'s observed and expected answers at each total score.
 
     Args:
         result: what `item_fit` returned.

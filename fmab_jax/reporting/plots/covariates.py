@@ -27,7 +27,7 @@ def shares(
     data: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each component's predicted share against one covariate, with the others at their means.
+    """Plot each component's predicted share along one covariate, with the others at their means.
 
     Args:
         fit: a model with `membership_on`.

@@ -33,7 +33,7 @@ def item_curves(
     factor: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The probability of yes, or the mean answer, along one factor.
+    """Plot the probability of yes, or the mean answer, along one factor.
 
     Other factors are at 0, and any covariates at their means. An item whose parameters vary has
     a curve for each component.
@@ -81,7 +81,7 @@ def item_curves(
 def category_curves(
     fit: Fit, item: str, *, factor: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The probability of each of one item's categories along a factor.
+    """Plot the probability of each of one item's categories along a factor.
 
     Other factors are at 0, and any covariates at their means.
 
@@ -202,7 +202,7 @@ def _extremes(heights: np.ndarray, steepness: np.ndarray) -> dict[int, str]:
 
 
 def information(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The information of all the items along each factor, from what `reliability` returned.
+    """Plot the information of all the items along each factor, from what `reliability` returned.
 
     Where it is I, a score has a standard error of about 1/√I.
     """

@@ -24,11 +24,16 @@ _TALLEST = 30.0  # inches
 
 
 def profiles(fit: Fit, uncertainty: Any = None, *, ax: Axes | None = None) -> Axes:
-    """What the members of each component answer, on average over their factors.
+    """Plot what the members of each component answer, on average over their factors.
 
     Yes/no items show the probability of yes, and others the mean answer. Items without a common
     scale are standardised. With what `standard_errors` or `bootstrap` returned, each point gets
     a 95 % interval. Any covariates are at their means.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression(), factors=0, components=2)
+        >>> fmab.plots.profiles(fit, fmab.standard_errors(fit)).figure.savefig("profiles.pdf")
     """
     scale = answer_scale(fit, range(len(structure_of(fit).items)))
 
@@ -51,9 +56,10 @@ def profiles(fit: Fit, uncertainty: Any = None, *, ax: Axes | None = None) -> Ax
 
 
 def loadings(fit: Fit, uncertainty: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The loadings, with 95 % intervals if given what `standard_errors` or `bootstrap` returned.
+    """Plot the loadings.
 
-    Those that are fixed at zero are left out. Where they vary, each component has its own.
+    With what `standard_errors` or `bootstrap` returned, each gets a 95 % interval. Those that are
+    fixed at zero are left out. Where they vary, each component has its own.
     """
     names = style.factor_labels(fit, "loadings")
     structure, varies = structure_of(fit), fit.params._varies("loadings")

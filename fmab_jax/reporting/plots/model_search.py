@@ -33,7 +33,7 @@ _CRITERIA: dict[str, Any] = {
 def criteria(
     selection: Any, *, criterion: str | Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """How far each model's criterion lies above the lowest, against the number of components.
+    """Plot how far each model's criterion lies above the lowest, by the number of components.
 
     Each number of factors has a colour, and each choice of `covariance` and `varying` a marker.
     Where that would give too many lines, each model has a named row instead.
@@ -140,7 +140,7 @@ def _kinds(table: Any) -> Any:
 
 
 def starts(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """How far below the best log-likelihood each finished start ended.
+    """Plot how far below the best log-likelihood each finished start ended.
 
     A best value that only one start reached may be a local maximum.
     """

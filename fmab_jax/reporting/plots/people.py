@@ -55,7 +55,7 @@ def scores(
     factors: str | Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """People's factor scores, coloured by their most probable component.
+    """Plot people's factor scores, coloured by their most probable component.
 
     Two factors give a point for each answer pattern, with an area that follows its count, and an
     ellipse that holds 95 % of each component. One factor gives a histogram under the components'

@@ -22,7 +22,7 @@ _MOST_TICKS = 12
 
 
 def growth(fit: Fit, uncertainty: Any = None, *, data: Any = None, ax: Axes | None = None) -> Axes:
-    """Each component's mean answer over time, as a line, and its observed means, as points.
+    """Plot each component's mean answer over time as a line, and its observed means as points.
 
     The observed means weight each person by the probability of belonging to the component, among
     those who answered at that time. A line holds any covariates at their means among the

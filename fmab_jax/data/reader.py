@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 from fmab_jax.data.coding.answers import code_answers
 from fmab_jax.data.coding.frames import as_index
 from fmab_jax.data.coding.item_coder import Coder, remark_on
-from fmab_jax.data.coding.item_coding import Coding, MissingCodes
-from fmab_jax.data.coding.item_selection import choose_items, find_id, looks_like_weights
+from fmab_jax.data.coding.item_coding import Coding, ItemCoding, MissingCodes
+from fmab_jax.data.coding.item_selection import (
+    choose_items,
+    looks_like_weights,
+)
 from fmab_jax.data.coding.long_form import long_columns, widen
-from fmab_jax.data.coding.missing_codes import background_missing, blanked, missing_tokens
+from fmab_jax.data.coding.missing_codes import background_missing, missing_tokens
 from fmab_jax.data.coding.yes_no import Codebook
+from fmab_jax.data.column_roles import Roles, roles_of
 from fmab_jax.data.dataset import Background, Data, assemble, without_empty_categories
 from fmab_jax.data.files.column_names import is_background_name
 from fmab_jax.data.files.decoding import reading_notes
@@ -26,8 +30,6 @@ from fmab_jax.data.files.layout import FileOptions
 from fmab_jax.data.files.table import Column, Table, check_size, repeated_name
 from fmab_jax.data.notes import Kind, Notes
 from fmab_jax.data.revision import (
-    check_distinct,
-    item_list,
     read_again,
     with_background_missing,
     with_design,
@@ -110,7 +112,7 @@ def read(
         >>> fmab.read(answers, items=["q1", "q2"], missing=9, reverse=["q2"])
         Data(4 rows, 2 items, 4 patterns, n = 4)
     """
-    source, roles = source if isinstance(source, WithBackground) else (source, ())
+    source, in_model = source if isinstance(source, WithBackground) else (source, ())
     options = FileOptions(encoding, separator, header, sheet, missing_tokens(missing))
     if isinstance(source, Data):
         others = {"yes": yes, "id": id, "long": long, "categories": categories}
@@ -119,17 +121,18 @@ def read(
         for_all = item_types if isinstance(item_types, str) else None  # of the chosen items only
         data = with_types(with_design(data, cluster, strata), None if for_all else item_types)
         data = with_subpopulation(with_reversed(data, reverse), subpopulation)
-        return _check_subpopulation(
-            with_types(read_again(data, items, weights, weight_type), for_all)
-        )
+        data = with_types(read_again(data, items, weights, weight_type), for_all)
+        return _check_subpopulation(data)
     check_weight_type(weight_type, has_weights=weights is not None)
+    unweighted = weights is None and weight_type is None
+
     with reading_notes() as notes:
         all_items = all(v is None for v in (items, id, long, cluster, strata))
         all_items = all_items and not any(map(names_a_column, (weights, subpopulation)))
         table = load(source, options, notes, all_items=all_items)
         by_column = [x for x in (missing, yes, item_types, categories) if isinstance(x, Mapping)]
         table = table.under_names(
-            _names_in([items, weights, id, cluster, strata, roles, *map(list, by_column)])
+            _names_in([items, weights, id, cluster, strata, in_model, *map(list, by_column)])
         )
         source_columns = [column.name for column in table.columns]
         keys = None if long is None else long_columns(table, long)
@@ -138,84 +141,34 @@ def read(
             table = widen(table, keys, items, notes)
             source_columns += [column.name for column in table.columns]
 
-        weight_column = table.find(weights, "weights") if names_a_column(weights) else None
-        id_column = None if id is None else table.find(id, "id")
-        free = [column for column in table.columns if column not in (weight_column, id_column)]
-        units = [
-            None if name is None else table.find(name, role)
-            for role, name in (("cluster", cluster), ("strata", strata))
-        ]
-        domain = (
-            table.find(subpopulation, "subpopulation") if names_a_column(subpopulation) else None
+        roles = roles_of(table, items, weights, id, cluster, strata, subpopulation, in_model)
+        if roles.id is None and keys is None:
+            roles = roles.with_found_id(table)
+        included = in_subpopulation(
+            roles.subpopulation or subpopulation, table.n_rows, table.index, notes
         )
-        included = in_subpopulation(domain or subpopulation, table.n_rows, table.index, notes)
-        background = [column for column in free if column in (*units, domain)]
-        free = [column for column in free if column not in background]
-        chosen = None if items is None else _named_items(table, items, free)
-        with_role = [c for c in map(table.lookup, roles) if c not in (chosen or ())]
-        background = [column for column in free if column in with_role] + background
-        free = [column for column in free if column not in with_role]
-        if id_column is None and keys is None:
-            id_column = find_id(table, [column for column in free if column not in (chosen or ())])
-            free = [column for column in free if column is not id_column]
-        book = Codebook(table, chosen or free, yes, missing)
-        coder = Coder(table, chosen or free, book, item_types, categories)
-        if weights is None and weight_type is None:
-            used = (*(chosen or ()), *coder.declared, *units, domain, *with_role)
-            unused = [c for c in free + table.person_columns if c not in used]
-            _check_undeclared_weights(unused, book, notes, refuse=chosen is None and keys is None)
-        if chosen is None and not table.bare and keys is None:
-            wanted = (*coder.declared, *book.yes_by_column)
-            records = [c for c in platform_records(table.columns) if c in free and c not in wanted]
-            if records:
-                left_out = listing((column.name for column in records), most=30)
-                notes.append(f"Left out, as a survey platform's own records: {left_out}.")
-            chosen = choose_items([c for c in free if c not in records], coder, notes)
-        _check_items(chosen or free, coder)
-        codings = coder.codings(chosen or free)
-        check_size(table.n_rows, len(codings), all_items=True)
-        names = tuple(column.name for column in codings)
-        if len(set(names)) < len(names):
-            raise repeated_name(Counter(names).most_common(1)[0][0])
-        book.report(codings, notes)
-        remark_on(codings, coder, notes)
+        book = Codebook(table, roles.candidates, yes, missing)
+        coder = Coder(table, roles.candidates, book, item_types, categories)
+        if unweighted:
+            refuse = items is None and keys is None
+            _check_undeclared_weights(table, roles, coder, notes, refuse=refuse)
+        chosen = roles.candidates
+        if items is None and not table.bare and keys is None:
+            chosen = _found_items(table, roles.free, coder, notes)
+        codings = _codings(table, chosen, coder, notes)
 
-        index = table.index
-        if id_column is not None and (id is not None or index is None):
-            index = as_index(id_column)
-            notes.append(f"The column {id_column.name!r} holds the ids.")
-        elif id_column is not None:
-            free.append(id_column)
-            notes.append(
-                f"Left out {id_column.name!r}, which holds ids. Rows keep the frame's index unless "
-                f"you give {option('id')}."
-            )
-        rest = free + background + table.person_columns
-        rest = [column for column in rest if column not in codings and column is not weight_column]
+        index, rest = _index(table, roles.id, notes, named=id is not None), roles.free
+        if roles.id is not None and index is table.index:
+            rest, roles = [*rest, roles.id], roles._replace(id=None)
+        rest = rest + roles.background + table.person_columns
+        rest = [column for column in rest if column not in codings and column is not roles.weights]
         blanks = background_missing(table, missing, rest)
-        coding = Coding(
-            names,
-            tuple(codings.values()),
-            columns=tuple(source_columns),
-            selected=names,
-            named=table.named,
-            id=id_column.name if id_column and index is not table.index else None,
-            weights=weight_column.name if weight_column else None,
-            long=None if keys is None else tuple(column.name for column in keys),
-            cluster=units[0].name if units[0] else None,
-            strata=units[1].name if units[1] else None,
-            background_missing=tuple(
-                MissingCodes(c.name, tuple(sorted(blanks[c]))) for c in blanks
-            ),
-            subpopulation=domain.name if domain else None,
-            wording=_wording(list(codings)),
-        )
-        units = [column and blanked(column, blanks.get(column)) for column in units]
-        design = design_of(units[0], units[1], notes)
+        coding = _coding(table, source_columns, keys, roles, codings, blanks)
+        design = design_of(roles.cluster, roles.strata, notes, blanks)
         weight_type = design_weight_type(design, weights, weight_type)
         if weights is not None:
             weights = weight_values(
-                weight_column or weights, weight_type, table.n_rows, table.index
+                roles.weights or weights, weight_type, table.n_rows, table.index
             )
         answers = code_answers(list(codings), coding.items, table.n_rows, notes)
     rest = [] if table.bare and table.index is None else rest
@@ -227,7 +180,7 @@ def read(
         _background=Background(rest, index, blanks),
     )
     data = with_reversed(without_empty_categories(_check_subpopulation(data)), reverse)
-    return _check_count_table(data, roles) if weights is None and weight_type is None else data
+    return _check_count_table(data, in_model) if unweighted else data
 
 
 def load(source: Any, options: FileOptions, notes: Notes, *, all_items: bool) -> Table:
@@ -260,30 +213,18 @@ def _names_in(value: Any) -> Iterator[str]:
         yield from (name for part in value for name in _names_in(part))
 
 
-def _wording(items: list[Column]) -> tuple[str, ...]:
-    wording = tuple("" if column.wording == column.name else column.wording for column in items)
-    return wording if any(wording) else ()
+def _found_items(table: Table, free: list[Column], coder: Coder, notes: Notes) -> list[Column]:
+    wanted = (*coder.declared, *coder.book.yes_by_column)
+    if records := [c for c in platform_records(table.columns) if c in free and c not in wanted]:
+        left_out = listing((column.name for column in records), most=30)
+        notes.append(f"Left out, as a survey platform's own records: {left_out}.")
+    return choose_items([column for column in free if column not in records], coder, notes)
 
 
-def _check_subpopulation(data: Data) -> Data:
-    if data.subpopulation is not None and not data.n:
-        raise DataError(f"Nobody in {option('subpopulation')} has answers and a weight above 0.")
-    return data
-
-
-def _named_items(table: Table, items: Any, free: list[Column]) -> list[Column]:
-    names = [column.name for column in table.columns]
-    chosen = [table.find(item, "items") for item in item_list(items, names)]
-    check_distinct([column.name for column in chosen])
-    if taken := [column.name for column in chosen if column not in free]:
-        raise DataError(
-            f"{option('items')} names {listing(taken)}, which holds weights, ids, the design or "
-            "background."
-        )
-    return chosen
-
-
-def _check_items(items: list[Column], coder: Coder) -> None:
+def _codings(
+    table: Table, items: list[Column], coder: Coder, notes: Notes
+) -> dict[Column, ItemCoding]:
+    """Each item's coding, with notes on what was assumed."""
     if not items:
         raise DataError("The data have no columns left to be items.")
     if idle := [column.name for column in coder.declared if column not in items]:
@@ -291,6 +232,64 @@ def _check_items(items: list[Column], coder: Coder) -> None:
             f"{option('item_types')} or {option('categories')} names {listing(idle)}, which is not "
             "among the items."
         )
+    codings = coder.codings(items)
+    check_size(table.n_rows, len(codings), all_items=True)
+    name, uses = Counter(column.name for column in codings).most_common(1)[0]
+    if uses > 1:
+        raise repeated_name(name)
+    coder.book.report(codings, notes)
+    remark_on(codings, coder, notes)
+    return codings
+
+
+def _index(table: Table, ids: Column | None, notes: Notes, *, named: bool) -> Any:
+    """The rows' ids. A frame keeps its index, unless a column was `named` in its place."""
+    if ids is None:
+        return table.index
+    if named or table.index is None:
+        notes.append(f"The column {ids.name!r} holds the ids.")
+        return as_index(ids)
+    notes.append(
+        f"Left out {ids.name!r}, which holds ids. Rows keep the frame's index unless you give "
+        f"{option('id')}."
+    )
+    return table.index
+
+
+def _coding(
+    table: Table,
+    source_columns: list[str],
+    keys: list[Column] | None,
+    roles: Roles,
+    codings: dict[Column, ItemCoding],
+    blanks: dict[Column, frozenset[str]],
+) -> Coding:
+    def name_of(column: Column | None) -> str | None:
+        return None if column is None else column.name
+
+    names = tuple(column.name for column in codings)
+    wording = tuple("" if column.wording == column.name else column.wording for column in codings)
+    return Coding(
+        names,
+        tuple(codings.values()),
+        columns=tuple(source_columns),
+        selected=names,
+        named=table.named,
+        id=name_of(roles.id),
+        weights=name_of(roles.weights),
+        long=None if keys is None else tuple(column.name for column in keys),
+        cluster=name_of(roles.cluster),
+        strata=name_of(roles.strata),
+        background_missing=tuple(MissingCodes(c.name, tuple(sorted(blanks[c]))) for c in blanks),
+        subpopulation=name_of(roles.subpopulation),
+        wording=wording if any(wording) else (),
+    )
+
+
+def _check_subpopulation(data: Data) -> Data:
+    if data.subpopulation is not None and not data.n:
+        raise DataError(f"Nobody in {option('subpopulation')} has answers and a weight above 0.")
+    return data
 
 
 def _weights_advice(name: str) -> str:
@@ -301,10 +300,12 @@ def _weights_advice(name: str) -> str:
 
 
 def _check_undeclared_weights(
-    columns: list[Column], book: Codebook, notes: Notes, *, refuse: bool
+    table: Table, roles: Roles, coder: Coder, notes: Notes, *, refuse: bool
 ) -> None:
-    for column in columns:
-        if looks_like_weights(column, book):
+    used = (*(roles.items or ()), *coder.declared, *roles.in_model)
+    used += (roles.cluster, roles.strata, roles.subpopulation)
+    for column in roles.free + table.person_columns:
+        if column not in used and looks_like_weights(column, coder.book):
             problem = f"The column {column.name!r} looks like counts or weights"
             if refuse:
                 raise DataError(f"{problem}. {_weights_advice(column.name)}")
@@ -312,7 +313,7 @@ def _check_undeclared_weights(
             notes.warn(Kind.UNUSED_WEIGHTS.note(text))
 
 
-def _check_count_table(data: Data, roles: Sequence[str]) -> Data:
+def _check_count_table(data: Data, in_model: Sequence[str]) -> Data:
     """Most of the possible patterns, each once, beside whole numbers: counts by another name."""
     possible = math.prod(map(len, data.categories))
     each_once = possible and len(data.patterns) == data.n_rows >= max(4, (possible + 1) // 2)
@@ -321,7 +322,7 @@ def _check_count_table(data: Data, roles: Sequence[str]) -> Data:
         return data
     notes = Notes(data.notes)
     for name, values in data.background.items():
-        if name in roles or is_background_name(str(name)) or values.dtype.kind not in "iuf":
+        if name in in_model or is_background_name(str(name)) or values.dtype.kind not in "iuf":
             continue
         if ((values >= 0) & (values % 1 == 0)).all():
             notes.warn(

@@ -1,6 +1,5 @@
 """A `Data` with fewer items, or with other weights, types, missing codes or design."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -10,6 +9,7 @@ import numpy as np
 
 from fmab_jax.data.coding.frames import as_frame
 from fmab_jax.data.coding.item_coding import ItemCoding, MissingCodes
+from fmab_jax.data.coding.item_selection import check_distinct, item_list
 from fmab_jax.data.coding.item_types import READINGS, Reading, checked_type
 from fmab_jax.data.coding.missing_codes import missing_tokens
 from fmab_jax.data.coding.response_patterns import answered, as_floats, category_indices
@@ -20,7 +20,7 @@ from fmab_jax.data.dataset import (
     restored,
     without_empty_categories,
 )
-from fmab_jax.data.files.table import check_size, locate
+from fmab_jax.data.files.table import locate
 from fmab_jax.data.files.values import is_number
 from fmab_jax.data.notes import Kind, Notes, without
 from fmab_jax.data.survey.covariates_and_groups import with_covariates
@@ -32,7 +32,7 @@ from fmab_jax.data.survey.weights import (
 )
 from fmab_jax.errors import DataError
 from fmab_jax.options import as_list
-from fmab_jax.phrases import listing, option
+from fmab_jax.phrases import option
 
 
 def revised(
@@ -276,35 +276,3 @@ def with_background_missing(data: Data, missing: Any) -> Data:
         stored[column.name] = tuple(sorted(codes.union(stored.get(column.name, ()))))
     entries = tuple(MissingCodes(*entry) for entry in stored.items())
     return _derived_like(data, replace(new, coding=replace(new.coding, background_missing=entries)))
-
-
-def item_list(items: Any, names: Sequence[str]) -> list[Any]:
-    if isinstance(items, slice):
-        items = names[_by_position(items, names)]
-    elif isinstance(items, str) and items not in names:
-        items = items.split(",")
-    elif isinstance(items, set | frozenset):
-        items = sorted(items, key=lambda item: locate(item, names, "items"))
-    if not (listed := as_list(items)):
-        raise DataError(f"{option('items')} is empty. Name the items, or leave the option out.")
-    check_size(0, len(listed), all_items=True)
-    return listed
-
-
-def _by_position(run: slice, names: Sequence[str]) -> slice:
-    """A slice whose ends may be names. As in pandas, a named end is included."""
-    start, stop, step = run.start, run.stop, run.step
-    plain = int | np.integer | None
-    if not isinstance(step, plain) or step == 0:
-        raise DataError(f"{option('items')} has a step of {step!r}. Give a whole number.")
-    if not isinstance(start, plain):
-        start = locate(start, names, "items")
-    if not isinstance(stop, plain):
-        beyond = locate(stop, names, "items") + (1 if step is None or step > 0 else -1)
-        stop = beyond if beyond >= 0 else None
-    return slice(start, stop, step)
-
-
-def check_distinct(names: list[str]) -> None:
-    if repeated := [name for name, n in Counter(names).items() if n > 1]:
-        raise DataError(f"{option('items')} names {listing(repeated)} more than once.")

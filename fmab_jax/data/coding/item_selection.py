@@ -1,8 +1,9 @@
-"""Which columns are the items, when the user has not said."""
+"""Which columns are the items: those that the user names, or else those that look like items."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from fmab_jax.data.coding.item_types import READINGS, Reading
 from fmab_jax.data.coding.ratings import MAX_CATEGORIES, USUAL_CODES
 from fmab_jax.data.coding.yes_no import Codebook
 from fmab_jax.data.files.column_names import is_background_name, is_id_name, is_weight_name, stem
-from fmab_jax.data.files.table import Column, Table
+from fmab_jax.data.files.table import Column, Table, check_size, locate
 from fmab_jax.data.files.values import ANSWERS, WORDS, is_number, name_key
 from fmab_jax.data.notes import Notes
 from fmab_jax.errors import DataError
+from fmab_jax.options import as_list
 from fmab_jax.phrases import listing, option
 
 # Background variables often have as few values as a rating, so one such word in a name is enough.
@@ -241,3 +243,35 @@ def _is_spoilt_item(column: Column, book: Codebook, stems: Counter[str | None]) 
         or all(value.startswith("-") for value in strays - {*map(str, USUAL_CODES)})
         or (is_like_the_items and len(strays) <= 3)
     )
+
+
+def item_list(items: Any, names: Sequence[str]) -> list[Any]:
+    if isinstance(items, slice):
+        items = names[_by_position(items, names)]
+    elif isinstance(items, str) and items not in names:
+        items = items.split(",")
+    elif isinstance(items, set | frozenset):
+        items = sorted(items, key=lambda item: locate(item, names, "items"))
+    if not (listed := as_list(items)):
+        raise DataError(f"{option('items')} is empty. Name the items, or leave the option out.")
+    check_size(0, len(listed), all_items=True)
+    return listed
+
+
+def _by_position(run: slice, names: Sequence[str]) -> slice:
+    """A slice whose ends may be names. As in pandas, a named end is included."""
+    start, stop, step = run.start, run.stop, run.step
+    plain = int | np.integer | None
+    if not isinstance(step, plain) or step == 0:
+        raise DataError(f"{option('items')} has a step of {step!r}. Give a whole number.")
+    if not isinstance(start, plain):
+        start = locate(start, names, "items")
+    if not isinstance(stop, plain):
+        beyond = locate(stop, names, "items") + (1 if step is None or step > 0 else -1)
+        stop = beyond if beyond >= 0 else None
+    return slice(start, stop, step)
+
+
+def check_distinct(names: list[str]) -> None:
+    if repeated := [name for name, n in Counter(names).items() if n > 1]:
+        raise DataError(f"{option('items')} names {listing(repeated)} more than once.")

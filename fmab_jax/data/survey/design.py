@@ -1,10 +1,12 @@
 """The clusters and strata of a survey, and the subpopulation that is analysed."""
 
+from collections.abc import Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fmab_jax.data.coding.group_labels import labels
+from fmab_jax.data.coding.missing_codes import blanked
 from fmab_jax.data.coding.response_patterns import group_rows
 from fmab_jax.data.files.table import Column
 from fmab_jax.data.files.values import PLAIN_NO, PLAIN_YES, shown, token
@@ -32,8 +34,14 @@ class Design(NamedTuple):
         return plural(len(self.strata), unit) + within
 
 
-def design_of(cluster: Column | None, strata: Column | None, notes: Notes) -> Design | None:
+def design_of(
+    cluster: Column | None,
+    strata: Column | None,
+    notes: Notes,
+    missing: Mapping[Column, Set[str]] | None = None,
+) -> Design | None:
     """One label in two strata is two clusters. Without clusters, each row is its own."""
+    cluster, strata = (c and blanked(c, (missing or {}).get(c)) for c in (cluster, strata))
     either = cluster or strata
     if either is None:
         return None

@@ -178,7 +178,7 @@ class FactorMixture(_Base):
         if self.items is not None or self.item_types is None or model.items:
             return self.items
         sets = [model.groups, *model.covariates()]
-        background = {name_key(name) for own in sets for name in as_list(own)}
+        background = {name_key(name) for names in sets for name in as_list(names)}
         columns = X if isinstance(X, Mapping) else getattr(X, "columns", ())
         items = [name for name in columns if name_key(name) not in background]
         return items if background and items else None

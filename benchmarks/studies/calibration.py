@@ -13,7 +13,7 @@ import numpy as np
 from scipy.stats import chisquare
 
 import fmab_jax as fmab
-from fmab_jax.bayes.chains import Request, run_chains
+from fmab_jax.bayes.chains import SamplerOptions, run_chains
 from fmab_jax.bayes.prior_draws import draw_params
 from fmab_jax.bayes.sampling_prior import penalty_like
 from fmab_jax.estimation.planning import make_plan
@@ -54,7 +54,7 @@ def replicate(seed):
     sample, rule = sample_of(data), plan.rule(64)
     (mode,) = solve(plan, [sample])
     draws = run_chains(
-        plan, Request(PRIOR, CHAINS, DRAWS, WARMUP, 0.85, False), sample, mode.params
+        plan, SamplerOptions(PRIOR, CHAINS, DRAWS, WARMUP, 0.85, False), sample, mode.params
     )
     kept = [draws.models[i * CHAINS * DRAWS // RANKED] for i in range(RANKED)]
     drawn = [quantities(model, sample, rule) for model in kept]

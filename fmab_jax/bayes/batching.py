@@ -23,8 +23,8 @@ def event_shapes(params: Params) -> dict[str, tuple[int, ...]]:
 
 def batch_shapes(params: Params) -> dict[str, tuple[int, ...]]:
     """The batch shape of each field that has one."""
-    own = event_shapes(params)
-    shapes = {name: x.shape[: x.ndim - len(own[name])] for name, x in params._asdict().items()}
+    events = event_shapes(params)
+    shapes = {name: x.shape[: x.ndim - len(events[name])] for name, x in params._asdict().items()}
     return {name: shape for name, shape in shapes.items() if shape}
 
 
@@ -42,8 +42,8 @@ def flat(array: Array, shape: tuple[int, ...], rank: int) -> Array:
     """`array`, whose last `rank` axes are its own, with one leading axis for the batch `shape`."""
     if array is None:
         return None
-    own = array.shape[array.ndim - rank :]
-    return jnp.broadcast_to(array, (*shape, *own)).reshape(math.prod(shape), *own)
+    event = array.shape[array.ndim - rank :]
+    return jnp.broadcast_to(array, (*shape, *event)).reshape(math.prod(shape), *event)
 
 
 def factored_batch(params: Params) -> Factored:
@@ -51,8 +51,8 @@ def factored_batch(params: Params) -> Factored:
     if not (batched := batch_shapes(params)):
         return factored(params)
     shape, ranks = broadcast(batched.values()), event_shapes(params)
-    own = {name: flat(getattr(params, name), shape, len(ranks[name])) for name in batched}
-    models = jax.vmap(lambda own: factored(params._replace(**own)))(own)
+    arrays = {name: flat(getattr(params, name), shape, len(ranks[name])) for name in batched}
+    models = jax.vmap(lambda arrays: factored(params._replace(**arrays)))(arrays)
     return jax.tree.map(lambda field: field.reshape(*shape, *field.shape[1:]), models)
 
 

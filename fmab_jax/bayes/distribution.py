@@ -108,11 +108,11 @@ class FactorMixtureDistribution(Distribution):
         refuse_if_forked()
         params = params if isinstance(params, Params) else Params(*params)
         self.params = params._map(lambda field: jnp.asarray(field, float))
-        own, batched = event_shapes(self.params), batch_shapes(self.params)
-        check_shapes(self.params._replace(**{name: np.empty(own[name]) for name in own}))
+        events, batched = event_shapes(self.params), batch_shapes(self.params)
+        check_shapes(self.params._replace(**{name: np.empty(events[name]) for name in events}))
         if not batched and not inputs.is_traced(params):
             checked_params(params)
-        k, q = own["means"]
+        k, q = events["means"]
         self.link = inputs.checked_link(link, self.params.items)
         self.points = check_points(quadrature, q)
         _check_parts(params, groups)
@@ -137,7 +137,7 @@ class FactorMixtureDistribution(Distribution):
             logits = jnp.where(excluded.reshape(*self.groups.shape, k), -jnp.inf, logits)
         chosen = jax.random.categorical(keys[0], logits, shape=shape)
 
-        def in_own_component(values: Array) -> Array:
+        def in_chosen_component(values: Array) -> Array:
             """(..., entries, 1 or k) to (entries, *shape)."""
             index = chosen[..., None, None] % values.shape[-1]
             values = jnp.broadcast_to(values, (*shape, *values.shape[-2:]))
@@ -148,14 +148,14 @@ class FactorMixtureDistribution(Distribution):
         centres = factor_means(model._replace(means=placed[..., 0]), x)
         in_each = centres + einsum("...irs,...s->...ir", placed[..., 1:], noise)
         factors = (jax.nn.one_hot(chosen, k)[..., None] * in_each).sum(-2)
-        predictor = in_own_component(linear_predictor(model, factors[..., None, :], x))
-        ancillary = None if model.ancillary is None else in_own_component(model.ancillary)
+        predictor = in_chosen_component(linear_predictor(model, factors[..., None, :], x))
+        ancillary = None if model.ancillary is None else in_chosen_component(model.ancillary)
         uniform = jnp.moveaxis(jax.random.uniform(keys[2], (*shape, len(items))), -1, 0)
         if model.residual_covariances is not None:
             batch = continuous_batch(items)
             normals = jax.random.normal(jax.random.fold_in(key, 3), (*shape, len(batch.columns)))
             residuals = einsum("...ijl,...l->...ji", _correlation_roots(model, items), normals)
-            uniform = uniform.at[batch.columns].set(_inside(ndtr(in_own_component(residuals))))
+            uniform = uniform.at[batch.columns].set(_inside(ndtr(in_chosen_component(residuals))))
         answers = jnp.zeros(uniform.shape, int if self.support.is_discrete else float)
         for batch in batches(items):
             arguments = (
@@ -205,16 +205,18 @@ class FactorMixtureDistribution(Distribution):
         # JAX remembers the precision in which it traced an array, so `fit` must not share this one.
         rule = jax.tree.map(np.copy, rule)
         ranks = event_shapes(params)
-        own = {n: flat(getattr(params, n), shape, len(ranks[n])) for n in batch_shapes(params)}
+        batched = {n: flat(getattr(params, n), shape, len(ranks[n])) for n in batch_shapes(params)}
 
-        def evaluate(own: dict[str, Array], people: Sample) -> Array:
-            return pattern_log_probabilities(factored(params._replace(**own)), people, rule, route)
+        def evaluate(arrays: dict[str, Array], people: Sample) -> Array:
+            return pattern_log_probabilities(
+                factored(params._replace(**arrays)), people, rule, route
+            )
 
         size = max(1, _CELLS // (k * len(rule.nodes) * (2 * len(params.items) + 1)))
-        if not own and (not route.roles.personal or math.prod(shape) <= size):
-            return evaluate(own, people).reshape(shape)
+        if not batched and (not route.roles.personal or math.prod(shape) <= size):
+            return evaluate(batched, people).reshape(shape)
         person = jax.checkpoint(lambda one: evaluate(*one))
-        singly = own, people.map(lambda field: field[:, None])
+        singly = batched, people.map(lambda field: field[:, None])
         return jax.lax.map(person, singly, batch_size=size).reshape(shape)
 
     def _centred(self) -> Array:

@@ -35,7 +35,7 @@ _NO_ERROR = 1e-30
 _DESCRIBED = ("varying", "equal_loadings", "membership_on", "factors_on", "items_on")
 
 
-def spread(length: int, most: int) -> np.ndarray:
+def evenly_spaced(length: int, most: int) -> np.ndarray:
     """At most `most` positions below `length`, evenly spaced."""
     count = min(length, most)
     return np.arange(count) * length // count
@@ -225,7 +225,7 @@ def models_of(group: Any, most: int) -> list[Params]:
         fixed["covariate_means"] = np.array(centres)
     return [
         Params(**{name: field[divmod(i, draws)] for name, field in fields.items()}, **fixed)
-        for i in spread(chains * draws, most)
+        for i in evenly_spaced(chains * draws, most)
     ]
 
 

@@ -21,7 +21,7 @@ CHECKED_DRAWS = 48
 _CELLS = 2**25  # pattern × node cells in one gradient, past which the rule is not refined
 
 
-class Verdict(NamedTuple):
+class NodeChoice(NamedTuple):
     """How the chains should integrate, and how far that distorts the posterior."""
 
     size: int
@@ -54,7 +54,7 @@ def scoring_size(plan: Plan, sample: Sample, draws: Sequence[Params], size: int)
 
 def checked_size(
     plan: Plan, sample: Sample, draws: Sequence[Params], size: int, within: float
-) -> Verdict:
+) -> NodeChoice:
     """The first size from `size` on whose distortion is `within` bounds.
 
     A rule that the user fixed is only measured, and none grows past the node budget. Where factor
@@ -62,7 +62,7 @@ def checked_size(
     """
     q = plan.structure.factors
     if not plan.structure.needs_nodes:
-        return Verdict(size, plan.moving, 0.0)
+        return NodeChoice(size, plan.moving, 0.0)
 
     def totals(plan: Plan, rule: Rule) -> np.ndarray:
         return np.array([_integrals(plan, sample, draw).terms_on(rule).sum() for draw in draws])
@@ -80,7 +80,7 @@ def checked_size(
         fine = totals(plan, rule_of_size(q, 1 << (finer - 1).bit_length()))
         distortion = float((fine + reweighting - coarse).std())
         if distortion <= within or plan.points is not None or size >= _largest(plan, sample):
-            return Verdict(size, plan.moving, distortion)
+            return NodeChoice(size, plan.moving, distortion)
         size, coarse = 2 * size, fine
 
 

@@ -95,7 +95,7 @@ def coordinates_of(structure: ParameterTable, params: Params, chart: Chart) -> n
 def origins(structure: ParameterTable, vector: np.ndarray) -> np.ndarray:
     """(q,): the average of each shiftable factor's slots for means, which is 0 in the chart."""
     slots, free = structure.coordinates.slots.means, structure.symmetries.shiftable
-    return free * [vector[np.unique(own)].mean() for own in np.maximum(slots.T, 0)]
+    return free * [vector[np.unique(of_factor)].mean() for of_factor in np.maximum(slots.T, 0)]
 
 
 def unstandardized(structure: ParameterTable, coordinates: Array, chart: Chart) -> Factored:
@@ -192,10 +192,10 @@ def _bartlett_log_density(structure: ParameterTable, roots: Array, prior: Hyperp
     density pivot^ν.
     """
     roles = roles_of(structure)
-    own = roles.first.roots & ~roles.direct.roots
-    pivots, free = jnp.where(own.any(2), diagonals(roots), 1), own.diagonal(0, 1, 2)
+    in_roots = roles.first.roots & ~roles.direct.roots
+    pivots, free = jnp.where(in_roots.any(2), diagonals(roots), 1), in_roots.diagonal(0, 1, 2)
     softplus = jnp.log(-jnp.expm1(-pivots / _KNEE)) * free
-    return ((prior.wishart_freedom - own.sum(2) * free) * jnp.log(pivots) + softplus).sum()
+    return ((prior.wishart_freedom - in_roots.sum(2) * free) * jnp.log(pivots) + softplus).sum()
 
 
 def _direct_log_density(structure: ParameterTable, roots: Array, prior: Hyperparameters) -> Array:
@@ -206,9 +206,9 @@ def _direct_log_density(structure: ParameterTable, roots: Array, prior: Hyperpar
     roles = roles_of(structure)
     if not roles.counted.any():
         return 0.0
-    own = roles.first.roots & roles.direct.roots
-    below = np.tril(own, -1)
-    powers = (prior.wishart_freedom - 2) * own.diagonal(0, 1, 2) - below.sum(1) - below.sum(2)
+    direct = roles.first.roots & roles.direct.roots
+    below = np.tril(direct, -1)
+    powers = (prior.wishart_freedom - 2) * direct.diagonal(0, 1, 2) - below.sum(1) - below.sum(2)
     logs = jnp.log(jnp.where(roles.counted, (roots**2).sum(2), 1))
     return 0.5 * (powers * logs).sum() + correlation_log_density(structure, roots, prior).sum()
 
@@ -227,9 +227,9 @@ def _root(structure: ParameterTable, matrix: Array) -> Array:
 def _root_slots(structure: ParameterTable) -> tuple[np.ndarray, np.ndarray]:
     """The slots in the roots' rows that have a scale, and those among them on the diagonal."""
     roles, slots = roles_of(structure), structure.coordinates.slots.roots
-    own = roles.first.roots & ~roles.direct.roots
-    pivots, every = own.diagonal(0, 1, 2), np.arange(structure.coordinates.size)
-    rows = slots[own & pivots[..., None]]
+    in_roots = roles.first.roots & ~roles.direct.roots
+    pivots, every = in_roots.diagonal(0, 1, 2), np.arange(structure.coordinates.size)
+    rows = slots[in_roots & pivots[..., None]]
     return np.isin(every, rows), np.isin(every, slots.diagonal(0, 1, 2)[pivots])
 
 

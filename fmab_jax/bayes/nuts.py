@@ -174,10 +174,10 @@ class Chains:
                 np.bool_(adapting),
                 self.dtype(self.target_accept),
             )
-            own = [self.positions, *self._energies(self.positions), self.tuning]
+            states = [self.positions, *self._energies(self.positions), self.tuning]
             seeds = self.rng.integers(2**32, size=(chains, 2), dtype=np.uint32), np.arange(chains)
             self.tuning, record = self._map(
-                transitions, [seeds], own, share(settings, self.precision)
+                transitions, [seeds], states, share(settings, self.precision)
             )
             records.append(record[:, :count])
             self.positions = record[:, count - 1, :d]
@@ -201,10 +201,14 @@ class Chains:
         self._in_logs = True  # a pattern may have underflowed, which it cannot in logs
         return self._energies(positions)
 
-    def _map(self, kernel: Any, first: list, own: list, *shared: Any) -> tuple[np.ndarray, ...]:
+    def _map(
+        self, kernel: Any, first: list, by_chain: list, *shared: Any
+    ) -> tuple[np.ndarray, ...]:
         route = self._layout.route.in_logs() if self._in_logs else None
-        owners, static = np.zeros(len(own[0]), int), (self.structure,)
-        arguments = first + self._layout.arguments(owners, own, *shared, self._known, route=route)
+        owners, static = np.zeros(len(by_chain[0]), int), (self.structure,)
+        arguments = first + self._layout.arguments(
+            owners, by_chain, *shared, self._known, route=route
+        )
         return map_lanes(kernel, static, arguments, width=self._width, precision=self.precision)
 
     def _restart_tuning(self, log_sizes: np.ndarray) -> None:

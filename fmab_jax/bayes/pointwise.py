@@ -84,9 +84,9 @@ def log_likelihood_group(
     """
     draws, people = len(models) // chains, sample_of(table, weightless=True)
     rows = np.repeat(np.arange(table.n_rows), table.row_weights.astype(int))
-    own_pattern, chosen, rule = (
+    pattern_of, chosen, rule = (
         table.row_pattern[rows],
-        inference_data.spread(draws, kept),
+        inference_data.evenly_spaced(draws, kept),
         plan.rule(size),
     )
     how: dict[str, Any] = {"precision": plan.precision, "moving": plan.moving}
@@ -94,7 +94,7 @@ def log_likelihood_group(
     for chain, place in np.ndindex(chains, kept):
         model = models[chain * draws + chosen[place]]
         each = posterior(model, people, rule, plan.structure.link, **how)
-        values[chain, place] = each.log_probabilities[own_pattern]
+        values[chain, place] = each.log_probabilities[pattern_of]
     return inference_data.dataset(
         {"answers": ((*inference_data.DRAW, "person"), values)}, {"draw": chosen}
     )

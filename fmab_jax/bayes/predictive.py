@@ -120,13 +120,13 @@ def _people(table: Data) -> tuple[np.ndarray, np.ndarray]:
     if table.weight_type == "survey":
         used = table.row_weights > 0
         return table.row_pattern[used], table.row_weights[used]
-    own_pattern = np.repeat(np.arange(len(table.counts)), table.counts.astype(int))
-    return own_pattern, np.ones(len(own_pattern))
+    pattern_of = np.repeat(np.arange(len(table.counts)), table.counts.astype(int))
+    return pattern_of, np.ones(len(pattern_of))
 
 
 def _simulated(
     table: Data,
-    own_pattern: np.ndarray,
+    pattern_of: np.ndarray,
     weights: np.ndarray,
     model: Params,
     link: str,
@@ -135,7 +135,7 @@ def _simulated(
     """The same people with new answers, some at a time."""
     patterns = sample_of(table, weightless=True)
     for start in range(0, len(weights), _CHUNK):
-        real = patterns.at(own_pattern[start : start + _CHUNK])
+        real = patterns.at(pattern_of[start : start + _CHUNK])
         answers = draw(model, len(real.patterns), rng, link, real.covariates, real.groups).responses
         answers = np.where(answered(real.patterns), answers, real.patterns)
         yield real._replace(patterns=answers, counts=weights[start : start + _CHUNK])

@@ -54,8 +54,8 @@ class PredictiveStatistics:
 
         self._centres, self._spreads = np.zeros(len(names)), np.ones(len(names))
         scaled = np.append(self._numbers, len(rows) + np.arange(len(covariate_names(coding))))
-        values, given = (x[:, scaled] for x in self._columns(people))
-        weights = people.counts[:, None] * given / (people.counts @ given)
+        values, observed = (x[:, scaled] for x in self._columns(people))
+        weights = people.counts[:, None] * observed / (people.counts @ observed)
         self._centres[scaled] = centres = (weights * values).sum(0)
         self._spreads[scaled] = np.sqrt((weights * (values - centres) ** 2).sum(0))
 
@@ -101,28 +101,28 @@ class PredictiveStatistics:
         """Statistics (..., labels) in the user's units."""
         kinds, statistics = np.array([kind for kind, _ in self.labels]), statistics.copy()
         for kind, offsets in (("mean", self._centres[self._numbers]), ("deviation", 0)):
-            own = statistics[..., kinds == kind]
-            statistics[..., kinds == kind] = own * self._spreads[self._numbers] + offsets
+            standard = statistics[..., kinds == kind]
+            statistics[..., kinds == kind] = standard * self._spreads[self._numbers] + offsets
         return statistics
 
     def _columns(self, people: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Scores, covariates and groups, with 0 in each gap; and where they have no gap."""
         scores = people.patterns[:, self._rows]
-        values, given = [scores], [answered(scores)]
+        values, observed = [scores], [answered(scores)]
         scores[:, self._indicated] = scores[:, self._indicated] == self._category
         if people.covariates is not None:
             values.append(people.covariates)
-            given.append(answered(people.covariates))
+            observed.append(answered(people.covariates))
         if people.groups is not None:
             values.append(people.groups[:, None] == self._groups)
-            given.append(np.repeat(people.groups[:, None] >= 0, len(self._groups), 1))
-        present = np.hstack(given)
+            observed.append(np.repeat(people.groups[:, None] >= 0, len(self._groups), 1))
+        present = np.hstack(observed)
         return np.where(present, (np.hstack(values) - self._centres) / self._spreads, 0), present
 
     def _tallies(self, people: Sample) -> tuple[np.ndarray, ...]:
         """Weighted sums over `people`, which add up over the parts of a sample."""
-        (values, given), weights = self._columns(people), people.counts
-        weighted, present = values.T * weights, given.astype(float)
+        (values, observed), weights = self._columns(people), people.counts
+        weighted, present = values.T * weights, observed.astype(float)
         sums = weighted @ present
         squares = (weighted * values.T) @ present if len(self._correlated[0]) else sums
         moments = np.array([(present.T * weights) @ present, sums, squares, weighted @ values])

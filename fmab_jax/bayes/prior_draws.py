@@ -17,7 +17,7 @@ from fmab_jax.bayes.sampling_prior import (
     SamplingPrior,
     correlation_log_density,
     hyperparameters,
-    loading_units,
+    logits_per_loading,
     residual_correlation_log_density,
     weight_concentrations,
 )
@@ -106,8 +106,8 @@ def _independent_sets(structure: ParameterTable) -> np.ndarray:
     if structure.correlated_residuals:
         blocks.append(slots[_residual_places(structure)])
     for members in (*blocks, *np.concatenate(coordinates.slots.loadings)):
-        if len(own := sets[members[members >= 0]]):
-            sets[np.isin(sets, own)] = own[0]
+        if len(joined_sets := sets[members[members >= 0]]):
+            sets[np.isin(sets, joined_sets)] = joined_sets[0]
     return sets
 
 
@@ -156,7 +156,7 @@ def _proposed(
     weights /= roles_of(structure).sharing
     means = rng.normal(0, prior.separation, (n, k, q))
 
-    scales = prior.loading_scale / loading_units(structure)
+    scales = prior.loading_scale / logits_per_loading(structure)
     loadings = student(scales, (n, rows, width, q), None if structure.equal_loadings else 3)
     kinds, parts = batches(structure.items), []
     for item, columns, *_ in kinds:
@@ -200,9 +200,9 @@ def _propose_thresholds(
             must_rise = block.item.check(-np.arange(block.item.n_values)[:, None]) is not None
             scale = prior.intercept_scale / block.item.unit(structure.link)
             for index in block.places:
-                own = slots[index[first[index]]]
-                values = _student(prior, rng, scale, (len(vectors), len(own)))
-                vectors[:, own] = np.sort(values) if must_rise else values
+                free_slots = slots[index[first[index]]]
+                values = _student(prior, rng, scale, (len(vectors), len(free_slots)))
+                vectors[:, free_slots] = np.sort(values) if must_rise else values
 
 
 def _propose_covariances(

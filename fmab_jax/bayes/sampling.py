@@ -1,4 +1,4 @@
-"""`sample`: check the request, find the mode, run the chains, relabel, and say what is doubtful."""
+"""`sample`: check the options, find the mode, run the chains, relabel, and say what is doubtful."""
 
 import json
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from fmab_jax.bayes import convergence, inference_data, node_choice, pointwise
 from fmab_jax.bayes.arviz_import import import_arviz
-from fmab_jax.bayes.chains import Request, run_chains
+from fmab_jax.bayes.chains import SamplerOptions, run_chains
 from fmab_jax.bayes.prior_draws import draw_models
 from fmab_jax.bayes.prior_roles import as_written, roles_of
 from fmab_jax.bayes.sampling_prior import DEFAULT_SAMPLING_PRIOR, SamplingPrior, penalty_like
@@ -97,7 +97,7 @@ def sample(
     specification = Specification.of(locals())
     if not isinstance(prior, SamplingPrior):
         raise ModelError(f"prior must be a SamplingPrior, which is proper; got {prior!r}.")
-    request = Request(
+    sampler = SamplerOptions(
         prior,
         whole_number("chains", chains, most=_MAX_CHAINS),
         whole_number("draws", draws, least=0, most=_MAX_DRAWS),
@@ -125,7 +125,7 @@ def sample(
     if plan.structure.constrained:
         check_ties(plan.structure, _words(plan, table))
     entries = len(plan.structure.coordinates.rows)
-    if request.chains * max(request.draws, request.warmup) * entries > _MAX_VALUES:
+    if sampler.chains * max(sampler.draws, sampler.warmup) * entries > _MAX_VALUES:
         raise ModelError(
             f"chains × draws × parameters is past the limit of {_MAX_VALUES:,}, which guards "
             "memory. Use fewer draws."
@@ -135,11 +135,11 @@ def sample(
     try:
         groups = {"prior": _prior_group(plan, prior, table)} | groups
     except ModelError as error:
-        if not request.draws:
+        if not sampler.draws:
             raise
         warn(f"{error} The result has no prior group. The posterior does not need it.")
-    if request.draws:
-        found, messages = _posterior_groups(plan, request, table, log_likelihood_draws)
+    if sampler.draws:
+        found, messages = _posterior_groups(plan, sampler, table, log_likelihood_draws)
         groups = found | groups
     for message in messages:
         warn(message)
@@ -202,35 +202,37 @@ def _counted(table: Data) -> tuple[Sample, list[str]]:
 
 
 def _posterior_groups(
-    plan: Plan, request: Request, table: Data, log_likelihood_draws: int | None
+    plan: Plan, sampler: SamplerOptions, table: Data, log_likelihood_draws: int | None
 ) -> tuple[dict[str, Any], list[str]]:
     """The groups that need the chains, and the warnings that they deserve."""
-    kept = pointwise.affordable_draws(table, request.chains, request.draws, log_likelihood_draws)
+    kept = pointwise.affordable_draws(table, sampler.chains, sampler.draws, log_likelihood_draws)
     counted, messages = _counted(table)
     (counted,), standard = plan.units.standard_samples([counted]), plan._replace(units=Units())
-    with progress_bar("Finding the mode", steps(plan), request.progress) as tick:
+    with progress_bar("Finding the mode", steps(plan), sampler.progress) as tick:
         (solution,) = solve(standard, [counted], tick=tick)
-    models, statistics, verdict = run_chains(
-        standard._replace(moving=solution.plan.moving), request, counted, solution.params
+    models, statistics, choice = run_chains(
+        standard._replace(moving=solution.plan.moving), sampler, counted, solution.params
     )
 
-    plan = plan._replace(moving=verdict.moving)
-    posterior = _group(models, request.chains, table, plan)
-    checked = [models[i] for i in inference_data.spread(len(models), node_choice.CHECKED_DRAWS)]
-    size = node_choice.scoring_size(plan, counted, checked, verdict.size)
+    plan = plan._replace(moving=choice.moving)
+    posterior = _group(models, sampler.chains, table, plan)
+    checked = [
+        models[i] for i in inference_data.evenly_spaced(len(models), node_choice.CHECKED_DRAWS)
+    ]
+    size = node_choice.scoring_size(plan, counted, checked, choice.size)
     posterior.attrs |= {
-        "prior": json.dumps(asdict(request.prior)),
-        "warmup": request.warmup,
+        "prior": json.dumps(asdict(sampler.prior)),
+        "warmup": sampler.warmup,
         "scoring_nodes": size,
-        "moving_nodes": int(verdict.moving),
-        "quadrature_nodes": len(plan.rule(verdict.size).nodes),
-        "quadrature_distortion": verdict.distortion,
+        "moving_nodes": int(choice.moving),
+        "quadrature_nodes": len(plan.rule(choice.size).nodes),
+        "quadrature_distortion": choice.distortion,
     }
     groups = {"posterior": posterior, "sample_stats": inference_data.statistics_group(statistics)}
     if kept:
         reported = inference_data.models_of(posterior, len(models))
         groups["log_likelihood"] = pointwise.log_likelihood_group(
-            reported, request.chains, kept, table, plan, size
+            reported, sampler.chains, kept, table, plan, size
         )
     elif log_likelihood_draws is None and table.weight_type != "survey":
         messages.append(
@@ -242,7 +244,7 @@ def _posterior_groups(
             "Only one start reached the mode that the chains began at, so they may have missed a "
             f"higher one. Sample again with more starts, such as starts={5 * tried}."
         )
-    messages += _far_means(plan, request.prior, solution.params, table)
+    messages += _far_means(plan, sampler.prior, solution.params, table)
     messages += convergence.warnings_about(posterior, groups["sample_stats"])
     posterior.attrs["warnings"] = json.dumps(messages)
     return groups, messages

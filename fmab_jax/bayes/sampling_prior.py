@@ -103,7 +103,7 @@ def item_log_density(structure: ParameterTable, model: Factored, prior: Hyperpar
     first, direct, *_ = roles_of(structure)
     freedom, total = prior.degrees_of_freedom, 0.0
     if structure.factors:
-        squares = (model.loadings * loading_units(structure) / prior.loading_scale) ** 2
+        squares = (model.loadings * logits_per_loading(structure) / prior.loading_scale) ** 2
         squares = squares * first.loadings
         if structure.equal_loadings:  # each factor's one loading stands alone
             total += log_student(squares, freedom).sum()
@@ -170,8 +170,8 @@ def residual_log_density(
 ) -> Array:
     """That of the slots of residual covariances: each is a correlation times both deviations."""
     xp, batch = namespace(model.ancillary), continuous_batch(structure.items)
-    own = roles_of(structure).first.residual_covariances
-    uses = (own.sum(1) + own.sum(2))[:, batch.rows[0]]
+    covariances = roles_of(structure).first.residual_covariances
+    uses = (covariances.sum(1) + covariances.sum(2))[:, batch.rows[0]]
     logs = xp.log(diagonals(residual_matrices(model, batch)))
     return residual_correlation_log_density(structure, model, prior) - 0.5 * (uses * logs).sum()
 
@@ -209,7 +209,7 @@ def correlation_log_density(
     return (powers * xp.log(unexplained / variances)).sum(-1)
 
 
-def loading_units(structure: ParameterTable) -> np.ndarray:
+def logits_per_loading(structure: ParameterTable) -> np.ndarray:
     """What a unit of each loading's slot is worth in logits: the most, if it serves several."""
     slots, units = structure.coordinates.slots.loadings, np.ones(structure.coordinates.size + 1)
     multipliers = np.broadcast_to(structure.multipliers, structure.values.shape)

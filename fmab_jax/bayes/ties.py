@@ -58,10 +58,10 @@ def _check_shape(structure: ParameterTable, words: Words) -> None:
             f"sample has no prior for the tie of {named_rows(structure, words, rows[tied])}. "
             "Clear their label, or use fit."
         )
-    given = at.skewness[structure.values[at.skewness] != 0]
-    if len(given) and (structure.free.skewness.any() or structure.symmetries.rescalable.any()):
+    nonzero = at.skewness[structure.values[at.skewness] != 0]
+    if len(nonzero) and (structure.free.skewness.any() or structure.symmetries.rescalable.any()):
         raise ModelError(
-            f"sample has no prior for a model that fixes {named_rows(structure, words, given)} "
+            f"sample has no prior for a model that fixes {named_rows(structure, words, nonzero)} "
             "while a factor's skewness or unit is free. Free it, fix it at 0, or use fit."
         )
 
@@ -86,18 +86,18 @@ def _places(table: ParameterTable) -> Iterator[tuple[str, np.ndarray]]:
     """The row of each entry of the fields of `Params`, or -1. Items' fields are by component."""
     at, intercepts = table.positions, table.positions.intercepts.T.copy()
     most = max(item.n_values for item in table.items)
-    own: dict[Parameter, np.ndarray] = {}
+    by_parameter: dict[Parameter, np.ndarray] = {}
     for batch in batches(table.items):
         if (parameter := batch.item.parameter) is not None:
             places = at.ancillary[batch.ancillary]
             if not batch.item.has_intercept:
                 places = np.concatenate([at.intercepts[batch.rows], places])
                 intercepts[:, batch.rows] = -1
-            own.setdefault(parameter, np.full((*intercepts.shape, most), -1))
-            own[parameter][:, batch.rows[0], : len(places)] = places.T
+            by_parameter.setdefault(parameter, np.full((*intercepts.shape, most), -1))
+            by_parameter[parameter][:, batch.rows[0], : len(places)] = places.T
     yield "intercepts", intercepts
     yield "loadings", at.loadings.swapaxes(0, 1)
-    for parameter, places in own.items():
+    for parameter, places in by_parameter.items():
         yield parameter.field, places if parameter.several else places[..., 0]
     yield "weights", at.shares
     if not table.regressed:  # or else the draws hold the implied ones, which are no rows

@@ -26,12 +26,12 @@ def answer_profiles(params: Params, link: str) -> np.ndarray:
     slopes = standard_slopes(model)
     found: dict[int, np.ndarray] = {}
     for batch in batches(params.items):
-        ancillary, spread = batch.ancillary_of(model.ancillary), batch.rows_of(slopes)
+        ancillary, on_nodes = batch.ancillary_of(model.ancillary), batch.rows_of(slopes)
         if batch.item.predictors == 1 and q and model.skewness is None:  # one normal will do
-            spread = np.linalg.norm(spread, axis=-1, keepdims=True)
-        dimensions = spread.shape[-1]
+            on_nodes = np.linalg.norm(on_nodes, axis=-1, keepdims=True)
+        dimensions = on_nodes.shape[-1]
         rule = rule_of_size(dimensions, {0: 1, 1: 256}.get(dimensions, 4096))
-        predictor = batch.rows_of(centres)[..., None] + spread @ rule.nodes.T
+        predictor = batch.rows_of(centres)[..., None] + on_nodes @ rule.nodes.T
         if model.skewness is not None:
             z = skewed_factors(model, rule.nodes)[:, None]
             predictor = batch.rows_of(np.moveaxis(linear_predictor(model, z), 0, -1))

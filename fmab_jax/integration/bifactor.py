@@ -86,16 +86,16 @@ def _by_cluster(
     general = part.coefficients[..., :1] + matmul(slopes, rule.nodes.T)
     predictor = general[..., None] + specific * inner.nodes[:, 0]
     ancillary = None if part.ancillary is None else part.ancillary[..., None]
-    y, given = answers_to(rows.patterns, batch.columns, gaps=route.gaps)
+    y, observed = answers_to(rows.patterns, batch.columns, gaps=route.gaps)
     members = clusters == np.arange(q)[:, None]
     if part.shifts is not None:  # covariates give each person predictors of their own
         shifts = einsum("ajim,hm->ajhi", part.shifts, rows.covariates)[..., None, None]
-        y, given = (x.T[..., None, None, None].astype(dtype) for x in (y, given))
+        y, observed = (x.T[..., None, None, None].astype(dtype) for x in (y, observed))
         ancillary = None if ancillary is None else ancillary[:, :, None]
         logs = batch.item.log_probability(y, predictor[:, :, None] + shifts, ancillary, route.link)
-        return einsum("cj,jhigs->chigs", members.astype(dtype), given * logs)
+        return einsum("cj,jhigs->chigs", members.astype(dtype), observed * logs)
     base, coefficients = batch.item.table(predictor, ancillary, route.link)
-    columns = jnp.concatenate([given[:, None], batch.item.statistics(y)], axis=1).astype(dtype)
+    columns = jnp.concatenate([observed[:, None], batch.item.statistics(y)], axis=1).astype(dtype)
     # Each cluster's items come first in its row of `order`, and what follows them is masked.
     order = np.argsort(~members, axis=1, kind="stable")[:, : members.sum(1).max()]
     columns = columns[:, :, order] * np.take_along_axis(members, order, 1)

@@ -29,7 +29,7 @@ class Answers(NamedTuple):
 
     log_probability: Callable[[Array, Array, Array], Array]  # the item type's, with its link
     y: Array  # (items, people)
-    given: Array
+    observed: Array  # 1 where there is an answer
     ancillary: Array  # (n_ancillary, items, k, 1), or None
     offsets: Array  # (predictors, items, people or 1, k)
     slopes: Array  # (predictors, items, people or 1, k, q)
@@ -82,7 +82,7 @@ def _turned(whitening: Array, kinds: Sequence[Answers]) -> Array:
     A rule errs in the same way for people whose posteriors are skewed alike, and those errors add
     up. On nodes that are turned for each person, they cancel.
     """
-    y = jnp.concatenate([kind.y + kind.given for kind in kinds])
+    y = jnp.concatenate([kind.y + kind.observed for kind in kinds])
     mixer = np.random.default_rng(0).uniform(0, 7, (_REFLECTIONS, len(whitening), len(y)))
     for normal in jnp.sin(einsum("nrj,jh->nrh", mixer.astype(y.dtype), y) + 1)[:, :, None, None]:
         whitening -= 2 * normal * (normal * whitening).sum(0) / (normal**2).sum(0)
@@ -123,7 +123,7 @@ def _through_bend(places: Array, gradient: Array, precision: Array) -> tuple[Arr
 
 def _total(kind: Answers, predictor: Array) -> tuple[Array, Array]:
     logs = (
-        kind.given[:, None] * kind.log_probability(kind.y[:, None], predictor, kind.ancillary)
+        kind.observed[:, None] * kind.log_probability(kind.y[:, None], predictor, kind.ancillary)
     ).sum(0)
     return logs.sum(), logs
 

@@ -84,12 +84,12 @@ def design(patterns: Array, route: Route) -> Array:
     Each is a row, since XLA vectorises along the people. Without gaps, the ones stand for the
     answered rows too.
     """
-    xp, people, statistics, given = namespace(patterns), len(patterns), [], []
+    xp, people, statistics, observed = namespace(patterns), len(patterns), [], []
     for batch in route.roles.tabulated:
         y, answered = _apart([x.T for x in answers_to(patterns, batch.columns, gaps=route.gaps)])
         statistics.append(batch.item.statistics(y.reshape(1, -1)).reshape(-1, people))
-        given += [answered] * route.gaps
-    return _apart(xp.concatenate(_apart([*statistics, *given, xp.ones((1, people), bool)])))
+        observed += [answered] * route.gaps
+    return _apart(xp.concatenate(_apart([*statistics, *observed, xp.ones((1, people), bool)])))
 
 
 def _apart(arrays: Any) -> Any:

@@ -71,11 +71,11 @@ def pattern_log_probabilities(model: Factored, people: Sample, rule: Rule, route
 
 
 def _log_probabilities(model: Reduced, rule: Rule, route: Route) -> Callable[[Sample], Array]:
-    cells = joint(model, rule, route)
+    joint_of = joint(model, rule, route)
 
     def evaluate(people: Sample) -> Array:
         personal = is_personal(model, people) and personal_terms(model, people, rule, route)
-        shift, mass = cells(people.patterns, personal.terms if personal else None)
+        shift, mass = joint_of(people.patterns, personal.terms if personal else None)
         return jnp.log(row_sums(mass)) + shift
 
     return evaluate
@@ -101,7 +101,7 @@ def e_step(
 
     Where the cells are only some of a model's, `totals` (blocks, rows) are the masses of all.
     """
-    cells, k = joint(model, rule, route), len(model.log_weights)
+    joint_of, k = joint(model, rule, route), len(model.log_weights)
     untabulated = model._replace(tabulated=()) if is_personal(model, blocks.people) else None
 
     def step(sums: Expectations, people: Sample, index: Array) -> Expectations:
@@ -110,7 +110,7 @@ def e_step(
             terms, pull_back = jax.vjp(
                 lambda model: personal_terms(model, people, rule, route).terms, untabulated
             )
-        shift, mass = cells(people.patterns, terms)
+        shift, mass = joint_of(people.patterns, terms)
         total = trusted(row_sums(mass), people.counts) if totals is None else totals[index]
         shares = people.counts / total
         more = Expectations(
@@ -207,14 +207,14 @@ def _from_moments(
     spares a block without gaps every product of size patterns × nodes × items.
     """
     ((batch,), (part,)), basis = (route.roles.tabulated, model.tabulated), with_constant(rule.nodes)
-    cells, (_, p, k, terms) = joint(model, rule, route), part.coefficients.shape
+    joint_of, (_, p, k, terms) = joint(model, rule, route), part.coefficients.shape
     # One row for each component and term. Reshaping the cells instead would compute them twice.
     powers = (np.eye(k, dtype=bool)[:, None, :, None] * basis.T[:, None]).reshape(k * terms, -1)
 
     def step(sums: tuple[Array, ...], people: Sample, _: Array) -> tuple[Array, ...]:
         value, on_answers, present, missing = sums
-        shift, mass = cells(people.patterns, None)
-        y, given = answers_to(people.patterns, batch.columns, gaps=route.gaps)
+        shift, mass = joint_of(people.patterns, None)
+        y, observed = answers_to(people.patterns, batch.columns, gaps=route.gaps)
         if len(powers) <= 4:  # XLA is quicker with a few vectors than with so thin a matrix
             moments = jnp.stack([matmul(mass, row) for row in powers], axis=1)
         else:
@@ -223,7 +223,9 @@ def _from_moments(
         shares = people.counts / total
         if route.gaps:
             missing = jax.lax.cond(
-                given.all(), lambda: missing, lambda: missing + _column_sums(~given.T, shares, mass)
+                observed.all(),
+                lambda: missing,
+                lambda: missing + _column_sums(~observed.T, shares, mass),
             )
         return (
             value + (people.counts * (jnp.log(total) + shift)).sum(),

@@ -91,12 +91,12 @@ def personal_terms(model: Reduced, people: Sample, rule: Rule, route: Route) -> 
 
 
 def _answers(batch: Batch, part: Part, people: Sample, link: str) -> Answers:
-    y, given = (
+    y, observed = (
         a.T.astype(part.coefficients.dtype) for a in answers_to(people.patterns, batch.columns)
     )
     linear = _intercepts(part, people.covariates), part.coefficients[:, :, None, :, 1:]
     return Answers(
-        partial(batch.item.log_probability, link=link), y, given, part.ancillary, *linear
+        partial(batch.item.log_probability, link=link), y, observed, part.ancillary, *linear
     )
 
 
@@ -105,7 +105,7 @@ def _at_nodes(kind: Answers, shifts: Array) -> Array:
     predictor = kind.offsets[..., None] + shifts
     ancillary = None if kind.ancillary is None else kind.ancillary[:, :, None]
     logs = kind.log_probability(kind.y[..., None, None], predictor, ancillary)
-    return (kind.given[..., None, None] * logs).sum(0)
+    return (kind.observed[..., None, None] * logs).sum(0)
 
 
 def _placed(centres: Array, roots: Array, nodes: Array) -> Array:
@@ -121,24 +121,24 @@ def _normal_posterior(model: Reduced, people: Sample, route: Route) -> tuple[Arr
     mean (people, k, q) and a root of P⁻¹ (people or 1, k, q, q).
     """
     ((batch,), (part,)) = route.roles.normal, model.normal
-    y, given = answers_to(people.patterns, batch.columns, gaps=route.gaps)
-    given = given.astype(y.dtype) if route.gaps else np.ones((1, y.shape[1]), y.dtype)
+    y, observed = answers_to(people.patterns, batch.columns, gaps=route.gaps)
+    observed = observed.astype(y.dtype) if route.gaps else np.ones((1, y.shape[1]), y.dtype)
     variances = batch.item.latent_variance(part.ancillary, route.link)[..., 0]
     residuals = y.T[..., None] - _intercepts(part, people.covariates)[0]
     if model.residual_covariances is not None:
         lower, identity = model.residual_covariances, np.eye(len(variances), dtype=y.dtype)
         matrices = lower + lower.mT + variances.T[..., None] * identity
-        return _joint_posterior(residuals, given, part.coefficients[0, ..., 1:], matrices)
-    scaled = given.T[..., None] * residuals / variances[:, None]
+        return _joint_posterior(residuals, observed, part.coefficients[0, ..., 1:], matrices)
+    scaled = observed.T[..., None] * residuals / variances[:, None]
     squares = (scaled * residuals).sum(0) + einsum(
-        "hj,ji->hi", given, jnp.log(math.tau * variances)
+        "hj,ji->hi", observed, jnp.log(math.tau * variances)
     )
     slopes = part.coefficients[0, ..., 1:]
     if not route.moving:  # the components are points
         return -0.5 * squares, None, None
     products = slopes[..., None] * slopes[..., None, :] / variances[..., None, None]
     root = cholesky(
-        np.eye(slopes.shape[-1], dtype=y.dtype) + einsum("hj,jirs->hirs", given, products)
+        np.eye(slopes.shape[-1], dtype=y.dtype) + einsum("hj,jirs->hirs", observed, products)
     )
     undo = inverse(root)
     pulls = _dot(undo, einsum("jhi,jir->hir", scaled, slopes)[:, :, None])
@@ -147,23 +147,25 @@ def _normal_posterior(model: Reduced, people: Sample, route: Route) -> tuple[Arr
 
 
 def _joint_posterior(
-    residuals: Array, given: Array, slopes: Array, matrices: Array
+    residuals: Array, observed: Array, slopes: Array, matrices: Array
 ) -> tuple[Array, Array, Array]:
     """`_normal_posterior` for any residual `matrices`, through the items' whole covariances.
 
-    An item that is not `given` becomes an independent standard normal at 0.
+    An item that is not `observed` becomes an independent standard normal at 0.
     """
     slopes, identity = slopes.swapaxes(0, 1), np.eye(len(slopes), dtype=slopes.dtype)
-    both = given[:, None, :, None] * given[:, None, None, :]
+    both = observed[:, None, :, None] * observed[:, None, None, :]
     whole = both * (matrices + matmul(slopes, slopes.mT) - identity) + identity
     root, undo = _root_and_inverse(whole)
-    seen = given.T[..., None] * residuals
+    seen = observed.T[..., None] * residuals
     if len(undo) == 1:
         white = einsum("iab,bhi->hia", undo[0], seen)
     else:
         white = einsum("hiab,bhi->hia", undo, seen)
-    logs = 2 * jnp.log(diagonals(root)).sum(-1) + math.log(math.tau) * given.sum(1, keepdims=True)
-    pulls = matmul(undo, given[:, None, :, None] * slopes)
+    logs = 2 * jnp.log(diagonals(root)).sum(-1) + math.log(math.tau) * observed.sum(
+        1, keepdims=True
+    )
+    pulls = matmul(undo, observed[:, None, :, None] * slopes)
     left = (1 + 1e3 * np.finfo(slopes.dtype).eps) * np.eye(
         slopes.shape[-1], dtype=slopes.dtype
     ) - matmul(pulls.mT, pulls)

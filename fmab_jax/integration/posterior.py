@@ -79,7 +79,7 @@ def posterior(
     fixed = reduced(model, route), (placed[..., 0], placed[..., 1:]) if moments else None
     if not is_personal(fixed[0], people) and 0 < len(lacking) * k * rule.size <= _IN_NUMPY:
         with np.errstate(all="ignore"):
-            sums = _summer(*fixed, rule, route)(people)
+            sums = _posterior_sums(*fixed, rule, route)(people)
         log_probabilities, memberships, powers = _normalised(sums[None, None], k)
     else:
         log_probabilities, memberships, powers = _in_tiles(fixed, people, rule, route, precision)
@@ -104,10 +104,10 @@ def _by_component(
     found = posterior(params, people, rule, link, precision=precision)
     first = second = np.zeros((len(people.patterns), params.means.shape[1]))
     for i, chances in enumerate(found.memberships.T):
-        own = params._replace(factor_effects=params.factor_effects[i], within=1)
+        in_component = params._replace(factor_effects=params.factor_effects[i], within=1)
         members = people._replace(groups=np.full(len(chances), i, np.int8))
         *_, means, deviations = posterior(
-            own, members, rule, link, moments=True, precision=precision
+            in_component, members, rule, link, moments=True, precision=precision
         )
         first = first + chances[:, None] * means
         second = second + chances[:, None] * (means**2 + deviations**2)
@@ -149,8 +149,8 @@ def _components(model: Reduced, mixture: Any) -> list[tuple[Reduced, Any]]:
 
     def component(i: slice) -> tuple[Reduced, Any]:
         tabulated = jax.tree.map(lambda field: field[:, :, i], model.tabulated)
-        own = model._replace(tabulated=tabulated, log_weights=model.log_weights[i])
-        return own, jax.tree.map(lambda field: field[i], mixture)
+        single = model._replace(tabulated=tabulated, log_weights=model.log_weights[i])
+        return single, jax.tree.map(lambda field: field[i], mixture)
 
     return [component(slice(i, i + 1)) for i in range(k)]
 
@@ -199,7 +199,7 @@ def _integrate(
 
 
 def _normalised(results: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
-    """The outcome of `_integrate`, from `_summer`'s rows for each part and tile."""
+    """The outcome of `_integrate`, from `_posterior_sums`'s rows for each part and tile."""
     shift = results[..., 0].max((0, 1))
     sums = np.einsum("pth,pthc->phc", np.exp(results[..., 0] - shift), results[..., 1:])
     masses = np.hstack(list(sums[..., :k]))
@@ -209,7 +209,7 @@ def _normalised(results: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
 
 
 def _tile(model: Reduced, mixture: Any, blocks: Blocks, rule: Rule, route: Route) -> Array:
-    sums, q = _summer(model, mixture, rule, route), rule.nodes.shape[1]
+    sums, q = _posterior_sums(model, mixture, rule, route), rule.nodes.shape[1]
 
     def step(results: Array, people: Sample, index: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(results, sums(people), index, 0)
@@ -219,19 +219,21 @@ def _tile(model: Reduced, mixture: Any, blocks: Blocks, rule: Rule, route: Route
     return fold(step, empty, blocks).reshape(-1, columns)
 
 
-def _summer(model: Reduced, mixture: Any, rule: Rule, route: Route) -> Callable[[Sample], Array]:
+def _posterior_sums(
+    model: Reduced, mixture: Any, rule: Rule, route: Route
+) -> Callable[[Sample], Array]:
     """For each pattern a shift, and under it the components' masses and the sums of z and z².
 
     The last two are left out unless `mixture` gives the components' means and roots.
     """
-    cells, k, q = joint(model, rule, route), len(model.log_weights), rule.nodes.shape[1]
+    joint_of, k, q = joint(model, rule, route), len(model.log_weights), rule.nodes.shape[1]
     xp = namespace(model.log_weights)
 
     def sums(people: Sample) -> Array:
         terms, nodes, variances = None, rule.nodes[None, None], None
         if is_personal(model, people):
             terms, nodes, variances = personal_terms(model, people, rule, route)
-        shift, mass = cells(people.patterns, terms)
+        shift, mass = joint_of(people.patterns, terms)
         columns = [xp.full(len(mass), shift)[:, None]]
         columns.append(row_sums(mass.reshape(-1, rule.size)).reshape(-1, k))
         if mixture is not None:

@@ -86,11 +86,11 @@ def _with_extremes(model: Reduced, shares: dict[str, Array]) -> Reduced:
         widths = [(0, len(shares) * (i == axis)) for i in range(-field.ndim, 0)]
         return xp.pad(field, widths)
 
-    def part(own: Part) -> Part:
-        own = jax.tree.map(widened, own)
-        far = np.zeros(own.coefficients.shape[-2:], own.coefficients.dtype)
+    def part(batch: Part) -> Part:
+        batch = jax.tree.map(widened, batch)
+        far = np.zeros(batch.coefficients.shape[-2:], batch.coefficients.dtype)
         far[-len(shares) :, 0] = [FAR_OUT[name] for name in shares]
-        return own._replace(coefficients=own.coefficients + far)
+        return batch._replace(coefficients=batch.coefficients + far)
 
     extremes = xp.stack([*shares.values()], axis=-1) + 1e-30
     rest = weights + xp.log(1 - extremes.sum(-1, keepdims=True))
@@ -141,9 +141,11 @@ def pulled_back(gradient: Reduced, model: Factored, route: Route) -> Factored:
     if model.factor_regressions is not None:  # which act through the means and roots alone
         slopes["factor_regressions"] = np.zeros_like(slopes["roots"])
     if gradient.residual_covariances is not None:
-        own = route.roles.normal[0].rows[0]
+        continuous = route.roles.normal[0].rows[0]
         slopes["residual_covariances"] = np.zeros((*leading, k, rows, rows))
-        slopes["residual_covariances"][..., own[:, None], own] = gradient.residual_covariances
+        slopes["residual_covariances"][..., continuous[:, None], continuous] = (
+            gradient.residual_covariances
+        )
     on_weights, shares = gradient.log_weights[..., :k], extreme_shares(model)
     for i, (name, share) in enumerate(shares.items(), k):
         others = on_weights.sum(-1) / (1 - sum(shares.values()))

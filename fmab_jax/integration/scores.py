@@ -40,7 +40,7 @@ class Scorer:
 
     def __init__(self, model: Reduced, rule: Rule, route: Route) -> None:
         self.model, self.rule, self.route = model, rule, route
-        self.cells = joint(model, rule, route.in_logs())
+        self.joint_of = joint(model, rule, route.in_logs())
         kinds = zip(route.roles.tabulated, model.tabulated, strict=True)
         self.tables = [_Table(batch.item, part, rule, route.link) for batch, part in kinds]
 
@@ -79,9 +79,9 @@ class Scorer:
             for i, node, rows, roots in _occupied(weights, people.counts):
                 scores = np.empty((ends[-1], len(rows)))
                 scores[0] = 1
-                for table, own, start in zip(self.tables, answers, ends, strict=False):
+                for table, of_batch, start in zip(self.tables, answers, ends, strict=False):
                     slopes, place = table.slopes[i, node], scores[start : start + table.size]
-                    np.matmul(slopes, own.take(rows, 2), place.reshape(*slopes.shape[:2], -1))
+                    np.matmul(slopes, of_batch.take(rows, 2), place.reshape(*slopes.shape[:2], -1))
                 scores *= roots
                 matrices[i] += scores @ scores.T
         means = matrices[:, 0].copy()  # since the score of the log-weight is 1
@@ -123,7 +123,7 @@ class Scorer:
         terms = None
         if is_personal(self.model, people):
             terms = personal_terms(self.model, people, self.rule, self.route).terms
-        mass = self.cells(people.patterns, terms)[1]
+        mass = self.joint_of(people.patterns, terms)[1]
         mass /= mass.sum(1, keepdims=True)
         return mass.reshape(len(mass), -1, self.rule.size), terms
 

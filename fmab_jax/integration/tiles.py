@@ -101,18 +101,18 @@ def over_tiles(model: Reduced, blocks: Blocks, tiles: Tiles, route: Route) -> tu
         return _regrouped(model, tiles.owners[index]), Rule(*(x[index] for x in tiles.rule))
 
     def swept(index: Array, totals: Array = None) -> tuple[Array, Reduced]:
-        own, rule = chunk(index)
-        value, gradient = value_and_gradient(own, blocks, rule, route, totals)
+        of_tiles, rule = chunk(index)
+        value, gradient = value_and_gradient(of_tiles, blocks, rule, route, totals)
         return value, _regrouped(gradient, tiles.owners[index].T)
 
     if len(tiles.owners) == 1:
         return swept(0)
 
     def add_masses(index: Array, totals: Array) -> Array:
-        cells = joint(*chunk(index), route)
+        joint_of = joint(*chunk(index), route)
 
         def step(totals: Array, people: Sample, block: Array) -> Array:
-            total = totals[block] + row_sums(cells(people.patterns, None)[1])
+            total = totals[block] + row_sums(joint_of(people.patterns, None)[1])
             return jax.lax.dynamic_update_index_in_dim(totals, total, block, 0)
 
         return fold(step, totals, blocks)

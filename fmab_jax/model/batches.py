@@ -30,13 +30,13 @@ class Batch(NamedTuple):
 @lru_cache(maxsize=256)
 def batches(items: tuple[Item, ...], keys: tuple[Hashable, ...] = ()) -> tuple[Batch, ...]:
     """The items by kind, and within a kind by their `keys` if there are any."""
-    members: dict[Hashable, list[int]] = {}
+    by_kind: dict[Hashable, list[int]] = {}
     for j, item in enumerate(items):
-        members.setdefault((item, keys and keys[j]), []).append(j)
+        by_kind.setdefault((item, keys and keys[j]), []).append(j)
     first_row = np.cumsum([0, *(item.predictors for item in items)])
     first_ancillary = np.cumsum([0, *(item.n_ancillary for item in items)])
     found = []
-    for columns in map(np.array, members.values()):
+    for columns in map(np.array, by_kind.values()):
         item = items[columns[0]]
         rows, ancillary = (
             np.arange(count)[:, None] for count in (item.predictors, item.n_ancillary)

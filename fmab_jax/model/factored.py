@@ -87,11 +87,11 @@ def expanded(
         ]
         fields["intercepts"] = merged([part[0] for part in parts], [b.rows for b in kinds])
         for name in ANCILLARY_FIELDS:
-            ancillary = [
+            values = [
                 x if b.item.field == name else None for b, (_, x) in zip(kinds, parts, strict=True)
             ]
-            if any(x is not None for x in ancillary):
-                field = _padded(kinds, ancillary)
+            if any(x is not None for x in values):
+                field = _padded(kinds, values)
                 fields[name] = field if len(AXES[name]) == 2 else field[..., 0]
     others = {name: x for name in OPTIONAL if (x := getattr(model, name)) is not None}
     for name in _EFFECT_AXES.keys() & others:

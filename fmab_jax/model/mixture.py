@@ -19,8 +19,8 @@ def mixture_moments(weights: Array, means: Array, covariances: Array) -> tuple[A
     """`moments`, from the three arrays that they depend on, which may have leading axes."""
     mean = (weights[..., None] * means).sum(-2)
     centred = means - mean[..., None, :]
-    spread = covariances + centred[..., None] * centred[..., None, :]
-    return mean, (weights[..., None, None] * spread).sum(-3)
+    second_moments = covariances + centred[..., None] * centred[..., None, :]
+    return mean, (weights[..., None, None] * second_moments).sum(-3)
 
 
 def weighted_loadings(params: Params) -> Array:

@@ -45,7 +45,7 @@ ON_BOUND = 1e-4  # the distance within which an estimate rests on its bound
 _OFF_BOUND = 0.02  # and that at which a start is put
 
 
-class _Five(NamedTuple):
+class _RequiredArrays(NamedTuple):
     intercepts: Array
     loadings: Array
     weights: Array
@@ -53,7 +53,7 @@ class _Five(NamedTuple):
     covariances: Array
 
 
-class Params(_Five):
+class Params(_RequiredArrays):
     """A factor mixture model of p items, q factors and k components.
 
     A person whose covariates lie x above `covariate_means` has
@@ -242,12 +242,12 @@ def _filled(params: Params, name: str, rows: int) -> np.ndarray:
         return np.zeros(rows, int)
     try:
         traced = isinstance(field, jax.core.Tracer)
-        given = np.ones(field.shape, bool) if traced else ~np.isnan(np.asarray(field, float))
-        if given.shape[-rank] != rows:
-            raise ValueError(f"its shape is {given.shape}")
+        known = np.ones(field.shape, bool) if traced else ~np.isnan(np.asarray(field, float))
+        if known.shape[-rank] != rows:
+            raise ValueError(f"its shape is {known.shape}")
     except (TypeError, ValueError, IndexError) as error:
         raise ModelError(f"{name} must hold numbers for each of {rows} items: {error}") from error
-    return given.reshape(-1, rows, given.shape[-1] if rank == 2 else 1).any(0).sum(1)
+    return known.reshape(-1, rows, known.shape[-1] if rank == 2 else 1).any(0).sum(1)
 
 
 def ancillary_values(params: Params) -> Iterator[tuple[Any, Array]]:
@@ -267,7 +267,11 @@ def varies_with(field: str) -> str:
 
 def on_bounds(params: Params) -> dict[str, np.ndarray]:
     """For each field whose values may come to rest on their lower bound, those that have."""
-    least = {name: own.bounds[0] for name, own in parameters().items() if own.reaches_bound}
+    least = {
+        name: parameter.bounds[0]
+        for name, parameter in parameters().items()
+        if parameter.reaches_bound
+    }
     return {
         name: values < bound + ON_BOUND
         for name, bound in (least | dict.fromkeys(EXTREMES, 0)).items()

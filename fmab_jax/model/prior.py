@@ -112,8 +112,8 @@ def log_prior_and_gradient(
     kept = identity if structure.confirmatory else 1
     covariance = covariance * kept + _LEAST_VARIANCE * identity
     terms = [item_prior(model, mean, covariance, penalty, structure)]
-    spread = structure.n_roots and not structure.regressed and penalty is not _NO_PENALTY
-    if spread and (structure.components > 1 or structure.confirmatory):  # else constant
+    has_covariances = structure.n_roots and not structure.regressed and penalty is not _NO_PENALTY
+    if has_covariances and (structure.components > 1 or structure.confirmatory):  # else constant
         terms.append(_covariance_prior(model, covariance, penalty, structure))
     if structure.symmetries.loose_origin.any():
         terms.append(_origin_prior(mean, covariance, penalty, structure))
@@ -162,14 +162,14 @@ def item_prior(
     )
 
     logits = (structure.units[:, None] ** 2).astype(dtype)
-    spread = (loadings[..., None] * covariance[..., None, None, :, :]).sum(-2)
-    squares = logits * (spread * loadings).sum(-1)
+    projected = (loadings[..., None] * covariance[..., None, None, :, :]).sum(-2)
+    squares = logits * (projected * loadings).sum(-1)
     terms, slopes = _student(squares, penalty.loading_precision, penalty, structure.factors)
     excess, counted = xp.maximum(squares / BARRIER**2 - 1, 0), shares.loadings.astype(dtype)
     value += (counted * (terms - 0.5 * excess**3)).sum((-2, -1))
     slopes = (counted * logits * (slopes - 1.5 * excess**2 / BARRIER**2))[..., None]
 
-    on_loadings = 2 * slopes * spread + on_intercepts[..., None] * mean
+    on_loadings = 2 * slopes * projected + on_intercepts[..., None] * mean
     return Term(
         value,
         (on_intercepts[..., None] * loadings).sum((-3, -2)),

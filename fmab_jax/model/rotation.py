@@ -72,7 +72,7 @@ def _response_deviations(params: Params, link: str) -> np.ndarray:
     noise: Any = [LATENT_VARIANCES[link if link in item.links else "logit"] for item in items]
     if params.residual_variances is not None:
         noise = np.where([item.has_units for item in items], params.residual_variances, noise)
-    explained = ((params.loadings @ _spread(params)) * params.loadings).sum(-1)
+    explained = ((params.loadings @ _standardised_covariance(params)) * params.loadings).sum(-1)
     return np.sqrt((params.weights[:, None] * (explained + noise)).sum(0))[:, None]
 
 
@@ -82,7 +82,10 @@ def unrotated_roots(params: Params) -> np.ndarray:
     People then get the same memberships as before the rotation, to rounding error.
     """
     apart, q = _turn_apart(params), params.means.shape[1]
-    basis, loadings = cholesky(_spread(params)), params.loadings / loading_units(params)
+    basis, loadings = (
+        cholesky(_standardised_covariance(params)),
+        params.loadings / loading_units(params),
+    )
     stacked = loadings if apart else loadings.reshape(-1, q)
     anchors = stacked[:, :q] if apart else stacked[np.argsort(~_shared(params), kind="stable")[:q]]
     basis = basis @ np.linalg.qr((anchors @ basis).mT)[0]
@@ -108,7 +111,7 @@ def _turn_apart(params: Params) -> bool:
     return params.factor_effects is None and _shared(params).sum() < params.means.shape[1]
 
 
-def _spread(params: Params) -> np.ndarray:
+def _standardised_covariance(params: Params) -> np.ndarray:
     """The covariance that is standardised: each component's if they turn apart, or the total."""
     return params.covariances if _turn_apart(params) else moments(params)[1]
 

@@ -51,4 +51,4 @@ def answers_to(patterns: Array, columns: np.ndarray, *, gaps: bool = True) -> tu
     xp, y = namespace(patterns), taken(patterns, columns, axis=1)
     if not gaps:
         return y, xp.ones(y.shape, bool)
-    return xp.where(given := answered(y), y, np.zeros((), y.dtype)), given
+    return xp.where(observed := answered(y), y, np.zeros((), y.dtype)), observed

@@ -62,8 +62,8 @@ def draw(
     normals = factors.copy() if params.skewness is None else with_bend(factors)
     for i, placement in enumerate(placements(model)):
         members = components == i
-        spread = normals[members] @ placement[:, 1:].T * params.covariances[i].any()
-        factors[members] = placement[:, 0] + spread
+        deviations = normals[members] @ placement[:, 1:].T * params.covariances[i].any()
+        factors[members] = placement[:, 0] + deviations
     if model.factor_effects is not None:
         effects = np.broadcast_to(model.factor_effects, (*model.means.shape, x.shape[1]))
         factors += np.einsum("hrm,hm->hr", effects[components], x)

@@ -114,8 +114,10 @@ def units_of(structure: ParameterTable, sample: Sample) -> Units:
     measured = np.flatnonzero([item.has_units for item in structure.items])
     if len(measured):
         items = Scale(np.zeros(len(structure.items)), np.ones(len(structure.items)))
-        y, given = answers_to(sample.patterns, measured)
-        items.centres[measured], items.spreads[measured] = _scale(y, given * sample.counts[:, None])
+        y, observed = answers_to(sample.patterns, measured)
+        items.centres[measured], items.spreads[measured] = _scale(
+            y, observed * sample.counts[:, None]
+        )
     if structure.covariates:
         x = sample.covariates
         centres, deviations = _scale(x, sample.counts[:, None])
@@ -139,8 +141,8 @@ def _factor_units(structure: ParameterTable, items: Scale | None) -> np.ndarray 
     for r, variances in enumerate(fixed.covariances.diagonal(0, 1, 2).T):
         if variances.any():
             units[r] = np.sqrt(variances.max())
-        elif (own := loadings[..., r]).any():
-            units[r] = 1 / np.sqrt(np.mean(own[own != 0] ** 2))
+        elif (marked := loadings[..., r]).any():
+            units[r] = 1 / np.sqrt(np.mean(marked[marked != 0] ** 2))
     unset = ~fixed.covariances.diagonal(0, 1, 2).any(0) & ~loadings.any((0, 1))
     for _ in range(structure.factors):  # a higher factor takes its unit from one that it predicts
         for i, s, r in np.argwhere(fixed.factor_regressions * unset):

@@ -129,8 +129,8 @@ def fit_all(
 ) -> list[Fit]:
     """Fit one model to several samples at once, also starting from each one's `smaller` fits."""
     nested = [
-        [Fitted(structure_of(f), f.params, f.log_likelihood, f.quadrature_error) for f in own]
-        for own in smaller or ()
+        [Fitted(structure_of(f), f.params, f.log_likelihood, f.quadrature_error) for f in fits]
+        for fits in smaller or ()
     ]
     solutions = solve(plan, [sample_of(table) for table in tables], nested, tick)
     return [make_fit(*pair) for pair in zip(tables, solutions, strict=True)]

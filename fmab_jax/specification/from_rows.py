@@ -129,7 +129,7 @@ def structure_from(rows: Sequence[Row], words: Words, link: str) -> ParameterTab
         numbers[at.intercepts[j]] = numbers[ancillary] = FIXED
         numbers[at.means[:, r]], values[at.loadings[j, :, r]] = len(numbers) + at.means[:, r], 1
     for tied in _parameters(rows, words):
-        places = np.concatenate([own for _, own in tied])
+        places = np.concatenate([positions for _, positions in tied])
         value = _fixed_value([row for row, _ in tied])
         numbers[places] = len(numbers) + places[0] if value is None else FIXED
         values[places], labels[places] = value or 0, tied[0][0].label
@@ -265,10 +265,12 @@ def _check_values(table: ParameterTable, words: Words) -> None:
         if places.size:
             raise ModelError(f"The row(s) {named_rows(table, words, places)} {reason}")
 
-    given = ~table.free.shares
+    is_fixed = ~table.free.shares
     total = fixed.shares.sum()
-    if (fixed.shares[given] <= 0).any() or (abs(total - 1) > 1e-6 if given.all() else total >= 1):
-        refuse(at.shares[given], "must be above 0, and all the shares must sum to 1.")
+    if (fixed.shares[is_fixed] <= 0).any() or (
+        abs(total - 1) > 1e-6 if is_fixed.all() else total >= 1
+    ):
+        refuse(at.shares[is_fixed], "must be above 0, and all the shares must sum to 1.")
     refuse(
         at.membership_effects[0, table.present.membership_effects[0]],
         "must be 0: effects on membership compare with the first component. Remove them.",

@@ -39,7 +39,7 @@ def check_identified(structure: ParameterTable, factor_names: tuple[str, ...]) -
             "in 'a ~~ b'."
         )
     plain = not (any(structure.varying) or structure.equal_loadings or structure.covariates)
-    if structure.factors and not plain and _loose(thin, _implied_moments).any():
+    if structure.factors and not plain and _undetermined(thin, _implied_moments).any():
         raise NotIdentifiedError(
             "The model is not identified: different values of its parameters give every component "
             "the same means and associations. Let fewer parameters vary or have direct effects, "
@@ -57,7 +57,7 @@ def check_rows_identified(structure: ParameterTable, words: Words) -> None:
             structure.positions.of(structure.numbers),
             structure.positions.of(structure.values),
         )
-        fields = [own.by_component("shares", "membership_effects") for own in columns]
+        fields = [column.by_component("shares", "membership_effects") for column in columns]
         together = not structure.known_groups or i // structure.within == j // structure.within
         if together and all(np.array_equal(field[i], field[j]) for field in fields):
             raise NotIdentifiedError(
@@ -75,7 +75,7 @@ def check_rows_identified(structure: ParameterTable, words: Words) -> None:
         _check_curves(structure)
     _check_count(structure)
     thin, rows = _thinned(structure)
-    loose = _loose(thin, _class_table if _has_small_table(structure) else _implied_moments)
+    loose = _undetermined(thin, _class_table if _has_small_table(structure) else _implied_moments)
     if loose.any():
         raise NotIdentifiedError(
             "The data cannot identify this table: the rows "
@@ -170,7 +170,9 @@ def _check_pattern(structure: ParameterTable, names: Sequence[str]) -> None:
     at_fault: Array = ~single.pattern.any(0)
     if not at_fault.any():
         # Latent classes reveal the diagonal of ΛΦΛᵀ too.
-        loose = _loose(single, partial(_implied_moments, whole=structure.covariance == "zero"))
+        loose = _undetermined(
+            single, partial(_implied_moments, whole=structure.covariance == "zero")
+        )
         rows = single.positions.of(np.append(loose, False)[single.numbers])
         at_fault = rows.loadings.any((0, 1))
         at_fault = at_fault if at_fault.any() else rows.covariances.any((0, 2))
@@ -194,7 +196,7 @@ def _blame_correlations(single: ParameterTable, chosen: np.ndarray, names: Seque
     """Refuse the `chosen` factors for their correlations, if they are identified without them."""
     pairs, numbers = np.tril(np.outer(chosen, chosen), -1), single.numbers.copy()
     numbers[single.positions.covariances[0, pairs]] = FIXED
-    if pairs.any() and not _loose(replace(single, numbers=numbers), _implied_moments).any():
+    if pairs.any() and not _undetermined(replace(single, numbers=numbers), _implied_moments).any():
         zeros = "; ".join(
             f"{quoted(names[s])} ~~ 0*{quoted(names[r])}" for r, s in np.argwhere(pairs)
         )
@@ -219,7 +221,7 @@ def _check_count(structure: ParameterTable) -> None:
             "factors."
         )
     doubtful = k > 2 and not structure.constrained and _has_small_table(structure)
-    if doubtful and _loose(structure, _class_table).any():
+    if doubtful and _undetermined(structure, _class_table).any():
         raise NotIdentifiedError(
             f"These {len(structure.items)} items do not identify {k} latent classes: different "
             "values of the parameters give the same table of answers. Use fewer components."
@@ -233,7 +235,7 @@ def _has_small_table(structure: ParameterTable) -> bool:
     return classes and 0 < cells <= _SMALL_TABLE
 
 
-def _loose(structure: ParameterTable, visible: Callable[..., np.ndarray]) -> np.ndarray:
+def _undetermined(structure: ParameterTable, visible: Callable[..., np.ndarray]) -> np.ndarray:
     """The entries of the vector that can move while all that is `visible` stays the same.
 
     This is the null space of a Jacobian at a generic point.
@@ -333,7 +335,9 @@ def _thinned(structure: ParameterTable) -> tuple[ParameterTable, np.ndarray]:
         numbers=structure.numbers[rows],
         values=structure.values[rows],
         multipliers=np.broadcast_to(structure.multipliers, structure.values.shape)[rows],
-        varying=Varying(*(tuple(place[j] for j in own if j in place) for own in structure.varying)),
+        varying=Varying(
+            *(tuple(place[j] for j in chosen if j in place) for chosen in structure.varying)
+        ),
         source=None,
     )
     return thin, rows

@@ -118,9 +118,9 @@ def options_of(structure: ParameterTable, coding: Coding) -> dict[str, Any]:
         "link": structure.link,
         "free_loadings": None if structure.mask is None else np.array(structure.mask),
         "varying": {
-            kind: tuple(coding.item_names[j] for j in own)
-            for kind, own in structure.varying._asdict().items()
-            if own
+            kind: tuple(coding.item_names[j] for j in chosen)
+            for kind, chosen in structure.varying._asdict().items()
+            if chosen
         },
         "equal_loadings": structure.equal_loadings,
         "membership_on": names(structure.membership_on),
@@ -255,8 +255,8 @@ def _mask(coding: Coding, factors: Any, q: int, free_loadings: Any) -> np.ndarra
         if free_loadings is not None:
             raise ModelError("Give either factors as a dict of items or free_loadings, not both.")
         mask = np.zeros((p, q), bool)
-        for r, own in enumerate(factors.values()):
-            mask[_positions(coding, own, "factors"), r] = True
+        for r, names_of_items in enumerate(factors.values()):
+            mask[_positions(coding, names_of_items, "factors"), r] = True
         if homeless := [name for name, row in zip(names, mask, strict=True) if not row.any()]:
             raise ModelError(
                 f"No factor has the item(s) {listing(homeless)}. List them under a factor, or "

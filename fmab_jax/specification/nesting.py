@@ -35,8 +35,8 @@ def obstacles(
         yield "it has loadings that the second fixes at zero or holds equal"
     if few.n_roots > many.n_roots and not has_free_covariances(many):
         yield f"its covariances are {few.covariance}, and the second's {many.covariance}"
-    for kind, own, allowed in zip(Varying._fields, few.varying, many.varying, strict=True):
-        if few.components > 1 and not {order[j] for j in own} <= {*allowed}:
+    for kind, chosen, allowed in zip(Varying._fields, few.varying, many.varying, strict=True):
+        if few.components > 1 and not {order[j] for j in chosen} <= {*allowed}:
             yield f"it has {kind} that vary, and the second holds them equal"
     if not {columns[c] for c in few.membership_on} <= {*many.membership_on}:
         yield "it has covariates in membership_on that the second lacks"

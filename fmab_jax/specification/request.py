@@ -87,7 +87,7 @@ class Specification:
         if self.model is not None:
             return items_in(self.outline, as_list(self.groups))
         if isinstance(self.factors, Mapping) and self.factors:
-            return list(dict.fromkeys(x for own in self.factors.values() for x in as_list(own)))
+            return list(dict.fromkeys(x for names in self.factors.values() for x in as_list(names)))
         return None
 
     @property
@@ -108,7 +108,7 @@ class Specification:
         """The covariates of each outcome, among data with these `columns`."""
         sets = [self.membership_on, self.factors_on, *direct_effects(self.items_on).values()]
         sets += covariates_in(self.outline, columns)
-        return [list(dict.fromkeys(as_list(own))) for own in sets]
+        return [list(dict.fromkeys(as_list(names))) for names in sets]
 
     def table(self, coding: Coding) -> tuple[ParameterTable, Words]:
         """The model's table for data with this `coding`, and what its rows are called."""
@@ -130,7 +130,7 @@ class Specification:
         ]
         if self.shape == "skewed":
             wanted += [Row(name, ops.SKEWNESS) for name in factors_in(self.model)]
-        return (row for row in wanted if row[:3] not in (own[:3] for own in self.model))
+        return (row for row in wanted if row[:3] not in (stated[:3] for stated in self.model))
 
     def as_rows(self, coding: Coding) -> Self:
         """The same model, with any text turned into the rows that it means for these data."""

@@ -21,8 +21,10 @@ def items_in(rows: Sequence[Row], groups: Collection[str] = ()) -> list[str]:
     names: dict[str, str] = {}
     for row in (x for x in rows if x.op not in _OF_NO_VARIABLE):
         if row[:2] != (ops.LATENT, ops.EFFECT):
-            own = (row.lhs, row.rhs) if row.op in (ops.LOADING, ops.COVARIANCE) else (row.lhs,)
-            for name in (x for x in own if x not in others):
+            variables = (
+                (row.lhs, row.rhs) if row.op in (ops.LOADING, ops.COVARIANCE) else (row.lhs,)
+            )
+            for name in (x for x in variables if x not in others):
                 names.setdefault(name_key(name), name)
     return list(names.values())
 

@@ -53,8 +53,8 @@ class Words(NamedTuple):
         """Each row that a model could have, and its position in every component."""
         coding, factors, k, _ = self
         names, covariates, at = row_names(coding), covariate_names(coding), self.positions
-        own = [j for j, name in enumerate(names) if name not in factors]
-        for r, j in product(range(len(factors)), own):
+        measured = [j for j, name in enumerate(names) if name not in factors]
+        for r, j in product(range(len(factors)), measured):
             row = Row(factors[r], ops.LOADING, names[j])
             yield (
                 Row(names[j], ops.EFFECT, factors[r]) if factors[r] in names else row,
@@ -64,7 +64,7 @@ class Words(NamedTuple):
             yield Row(factors[s], ops.EFFECT, factors[r]), at.factor_regressions[:, s, r]
         yield from (pair for pair in self._item_rows(at) if pair[0].lhs not in factors)
         items = items_of(coding)
-        continuous = [j for j in own if items[row_items(items)[j]].closed_form and self.pairs]
+        continuous = [j for j in measured if items[row_items(items)[j]].closed_form and self.pairs]
         for i, j in combinations(continuous, 2):
             yield Row(names[i], ops.COVARIANCE, names[j]), at.residual_covariances[:, j, i]
         for r, name in enumerate(factors):
@@ -80,7 +80,7 @@ class Words(NamedTuple):
         for c, covariate in enumerate(covariates):
             for r, name in enumerate(factors):
                 yield Row(name, ops.EFFECT, covariate), at.factor_effects[:, r, c]
-            for j in own:
+            for j in measured:
                 yield Row(names[j], ops.EFFECT, covariate), at.item_effects[j, :, c]
             yield Row(groups, ops.EFFECT, covariate), at.membership_effects[:, c]
         for name in EXTREMES:
@@ -114,8 +114,8 @@ class Words(NamedTuple):
             keys = [row[:3], *([(row.rhs, _TURNED[row.op], row.lhs)] if row.op in _TURNED else [])]
             found = [exact[key] for key in keys if key in exact]
             found += [alike[x] for key in keys if (x := tuple(map(name_key, key))) in alike]
-            own = token(row.component) or str(row.component)
-            chosen = np.array([row.component is None or own == label for label in labels])
+            component = token(row.component) or str(row.component)
+            chosen = np.array([row.component is None or component == label for label in labels])
             if found and chosen.any():
                 yield row, np.where(chosen, found[0], -1)
             elif (
@@ -162,7 +162,11 @@ def named_rows(structure: ParameterTable, words: Words, chosen: np.ndarray) -> s
         set(chosen.tolist()),
     )
     for row, places in words.rows():
-        own = [label for label, at in zip(labels, places, strict=True) if at in wanted]
-        names += [row] if len(own) == len(labels) else [row._replace(component=x) for x in own]
+        in_components = [label for label, at in zip(labels, places, strict=True) if at in wanted]
+        names += (
+            [row]
+            if len(in_components) == len(labels)
+            else [row._replace(component=x) for x in in_components]
+        )
     more = f", and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(map(str, names[:12])) + more

@@ -26,7 +26,9 @@ def rows_of(structure: ParameterTable, params: Params, words: Words) -> tuple[Ro
     listed[structure.positions.shares] = structure.components > 1
     known = [(row, places) for row, places in words.rows() if listed[places].any()]
     higher = {
-        name for name, own in zip(words.factors, structure.pattern.T, strict=True) if not own.any()
+        name
+        for name, loaded in zip(words.factors, structure.pattern.T, strict=True)
+        if not loaded.any()
     }
     rows = [
         Row(*_as_declared(row, higher), component, bool(free[at]), float(values[at]), labels[at])
@@ -81,8 +83,8 @@ def _labels(structure: ParameterTable) -> list[str]:
         names[at.covariances[pivots]] = len(names) + first[pivots]
     uses = Counter(names.tolist())
     uses.update(names[[at.floor, at.ceiling]].tolist() * (structure.components - 1))
-    given = structure.labels or [""] * len(names)
+    users_labels = structure.labels or [""] * len(names)
     return [
         label or (f".p{name + 1}." if name >= 0 and uses[name] > 1 else "")
-        for name, label in zip(names.tolist(), given, strict=True)
+        for name, label in zip(names.tolist(), users_labels, strict=True)
     ]

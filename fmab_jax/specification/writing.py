@@ -44,14 +44,16 @@ def written(
     q, owner = factors, row_items(items)
     at, rows = (positions(items, q, components, covariates, correlated_residuals) for _ in range(2))
     pattern = np.ones((len(owner), q), bool) if mask is None else np.array(mask, bool)[owner]
-    own_intercepts, own_loadings = (np.isin(owner, chosen) for chosen in varying[:2])
+    varying_intercepts, varying_loadings = (np.isin(owner, chosen) for chosen in varying[:2])
     if equal_loadings:  # one loading for the items whose loadings vary, and one for the others
-        rows.loadings[:] = rows.loadings[np.where(own_loadings, *_first_of(own_loadings))]
+        rows.loadings[:] = rows.loadings[np.where(varying_loadings, *_first_of(varying_loadings))]
     rows = _tied_across_components(rows, items, varying)
     rows.loadings.swapaxes(1, 2)[~pattern] = FIXED
 
     # Parameters that all vary take the place of their factor's means, or of its variances.
-    centred, scaled = ((x[:, None] | ~pattern).all(0) for x in (own_intercepts, own_loadings))
+    centred, scaled = (
+        (x[:, None] | ~pattern).all(0) for x in (varying_intercepts, varying_loadings)
+    )
     rows.means[:, centred] = FIXED
     ones = np.diag(scaled) & (covariance != "zero")
     uncorrelated = is_bifactor(mask) or (mask is None and ones.any())
@@ -79,9 +81,9 @@ def written(
     ):
         field[...] = field if free else FIXED
     if correlated_residuals:
-        pairs, own = rows.residual_covariances, np.isin(owner, varying.residual_variances)
+        pairs, varies = rows.residual_covariances, np.isin(owner, varying.residual_variances)
         continuous = np.array([item.closed_form for item in items])[owner]
-        pairs[:] = np.where(np.outer(own, own), pairs, pairs[0])
+        pairs[:] = np.where(np.outer(varies, varies), pairs, pairs[0])
         pairs[:, ~np.tril(np.outer(continuous, continuous), -1)] = FIXED
     return ParameterTable(
         items=items,
@@ -117,7 +119,9 @@ def enlarged(
     """
     rows, first = structure.positions, structure.numbers.max() + 1
     added = Varying(*({*new} - {*old} for new, old in zip(varying, structure.varying, strict=True)))  # type: ignore[arg-type]
-    parted = [x[own, 1:] for x, own in zip(rows, _varies(structure.items, added), strict=False)]
+    parted = [
+        x[chosen, 1:] for x, chosen in zip(rows, _varies(structure.items, added), strict=False)
+    ]
     parted[1] = parted[1][
         (structure.numbers[parted[1]] != FIXED) | (structure.values[parted[1]] != 0)
     ]

@@ -11,7 +11,7 @@ import pytest
 
 import fmab_jax as fmab
 from fmab_jax.bayes import convergence, inference_data, node_choice, pointwise, posterior_summary
-from fmab_jax.bayes.node_choice import Verdict
+from fmab_jax.bayes.node_choice import NodeChoice
 from fmab_jax.bayes.numpyro_model import chart_at, coordinates_of
 from fmab_jax.bayes.nuts import Chains
 from fmab_jax.bayes.sampling_prior import hyperparameters
@@ -210,9 +210,11 @@ def test_a_coarse_rule_is_refined_on_the_draws_unless_it_was_asked_for(result, f
 
 
 def test_a_rule_that_fails_on_the_final_draws_is_refined_and_drawn_again(frame, monkeypatch):
-    verdicts = iter([Verdict(32, False, 0.0), Verdict(64, False, 1.0), Verdict(64, False, 0.01)])
+    choices = iter(
+        [NodeChoice(32, False, 0.0), NodeChoice(64, False, 1.0), NodeChoice(64, False, 0.01)]
+    )
     monkeypatch.setattr(node_choice, "first_size", lambda *_: 32)
-    monkeypatch.setattr(node_choice, "checked_size", lambda *_: next(verdicts))
+    monkeypatch.setattr(node_choice, "checked_size", lambda *_: next(choices))
     attributes = short_run(frame)[0].posterior.attrs
     assert (attributes["quadrature_nodes"], attributes["quadrature_distortion"]) == (64, 0.01)
 

@@ -31,12 +31,12 @@ def test_log_prob_is_the_brute_force_integral(link):
     np.testing.assert_allclose(got, np.log(brute_force(PARAMS, ANSWERS, link)), atol=1e-3)
 
 
-@pytest.mark.parametrize("own", [["weights"], fmab.Params._fields])
-def test_each_person_may_have_parameters_of_their_own(own):
+@pytest.mark.parametrize("personal", [["weights"], fmab.Params._fields])
+def test_each_person_may_have_parameters_of_their_own(personal):
     others = [random_params(seed, 4, 2, 2) for seed in (1, 2, 3)]
-    people = [PARAMS._replace(**{name: getattr(x, name) for name in own}) for x in others]
+    people = [PARAMS._replace(**{name: getattr(x, name) for name in personal}) for x in others]
     batched = PARAMS._replace(
-        **{name: np.array([getattr(x, name) for x in people]) for name in own}
+        **{name: np.array([getattr(x, name) for x in people]) for name in personal}
     )
     distribution = FactorMixtureDistribution(batched)
     assert (distribution.batch_shape, distribution.event_shape) == ((3,), (4,))
@@ -67,13 +67,13 @@ def general(seed, q=1):
 
 
 @pytest.mark.parametrize(
-    ("q", "own"), [(0, []), (1, ["weights"]), (1, ["thresholds", "means", "item_effects"])]
+    ("q", "personal"), [(0, []), (1, ["weights"]), (1, ["thresholds", "means", "item_effects"])]
 )
-def test_log_prob_serves_the_whole_family_with_batches(q, own):
+def test_log_prob_serves_the_whole_family_with_batches(q, personal):
     shared, others = general(0, q), [general(seed, q) for seed in range(1, 13)]
-    people = [shared._replace(**{name: getattr(x, name) for name in own}) for x in others]
+    people = [shared._replace(**{name: getattr(x, name) for name in personal}) for x in others]
     batched = shared._replace(
-        **{name: np.array([getattr(x, name) for x in people]) for name in own}
+        **{name: np.array([getattr(x, name) for x in people]) for name in personal}
     )
     y, known = random_people(shared, 0, 12, known=True)
     distribution = FactorMixtureDistribution(batched, **known)

@@ -71,8 +71,8 @@ def test_arviz_summarises_thresholds_and_each_keeps_its_category(tmp_path):
     result = quiet_sample(answers, chains=2, draws=20, warmup=20)
     inference_data.write_netcdf(result, tmp_path / "result.nc")
     saved = az.from_netcdf(tmp_path / "result.nc")
-    for own in (result, saved):
-        assert len(az.summary(own, var_names=["loadings", "thresholds"])) == 3 + 3 * 3
+    for each in (result, saved):
+        assert len(az.summary(each, var_names=["loadings", "thresholds"])) == 3 + 3 * 3
     text = posterior_summary.summary_text(result)
     assert posterior_summary.summary_text(saved) == text
     assert "thresholds[item3, 4]" in text and "thresholds[item3, 2]" not in text
@@ -95,8 +95,8 @@ def test_people_s_likelihoods_and_memberships_are_those_of_brute_force():
     total = brute_force(draw, y, covariates=x)
     np.testing.assert_allclose(result.log_likelihood["answers"][0, 0, :8], np.log(total))
     second = brute_force(draw, y, covariates=x, groups=np.ones(8, int)) / total
-    own = np.asarray(fmab.posterior_memberships(result, draws=1))
-    np.testing.assert_allclose(own[:8, 1], second)
+    found = np.asarray(fmab.posterior_memberships(result, draws=1))
+    np.testing.assert_allclose(found[:8, 1], second)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fmab.FmabWarning)
         new = fmab.posterior_memberships(result, frame.assign(age=[np.nan, *x[1:, 0]]), draws=1)

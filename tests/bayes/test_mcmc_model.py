@@ -230,7 +230,7 @@ def test_density_without_data_is_that_of_the_simulated_prior(name):
     bent = np.tanh((x - np.median(x, 0)) / 3)
     spread = 3 * bent * slopes - seen * (1 - bent**2)
     fields = [np.unique(s[s >= 0]) for s in structure.coordinates.slots if s is not None]
-    terms = np.column_stack([slopes, spread, *(spread[:, own].sum(1) for own in fields)])
+    terms = np.column_stack([slopes, spread, *(spread[:, field].sum(1) for field in fields)])
     terms = terms[:, terms.std(0) > 1e-9] * np.exp(log_weights)[:, None]
     assert np.abs(terms.mean(0) / stats.sem(terms)).max() < 4
 

@@ -91,7 +91,7 @@ def test_a_bifactor_model_with_eight_specific_factors():
 @pytest.mark.slow
 def test_four_factors_of_real_ratings_are_centred_and_accurate():
     scales = {name: [f"{name}{j}" for j in range(1, 6)] for name in "ACEN"}
-    data = fmab.read(fmab.bfi(), items=[item for own in scales.values() for item in own])
+    data = fmab.read(fmab.bfi(), items=[item for scale in scales.values() for item in scale])
     data = fmab.read(data, weights=np.where(np.arange(data.n_rows) < 200, 14, 0))
     fit = quiet_fit(data, factors=scales, starts=1)
     assert fit.computation.scheme == "centred" and not fit.warnings

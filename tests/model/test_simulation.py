@@ -43,9 +43,9 @@ def test_continuous_answers_are_normal_around_their_predictors():
     predictors = params.intercepts[c] + np.matvec(params.loadings[c], z) + x @ params.item_effects.T
     residuals = (y - predictors) / np.sqrt(params.residual_variances[c])
     assert kstest(residuals.ravel(), norm.cdf).pvalue > 1e-3
-    own = (z - x @ params.factor_effects.T)[c == 1]
-    np.testing.assert_allclose(own.mean(0), params.means[1], atol=0.02)
-    np.testing.assert_allclose(np.cov(own.T), params.covariances[1], atol=0.03)
+    of_second = (z - x @ params.factor_effects.T)[c == 1]
+    np.testing.assert_allclose(of_second.mean(0), params.means[1], atol=0.02)
+    np.testing.assert_allclose(np.cov(of_second.T), params.covariances[1], atol=0.03)
 
 
 def test_covariates_go_with_effects():

@@ -34,11 +34,11 @@ def test_groups_have_the_likelihood_of_separate_regressions(tmp_path):
     text = text_of("USEV = y1 age; GROUPING = sex (1 = a 2 = b);", "y1 ON age;")
     _, figures, estimates = results(written(tmp_path, text))
     total = 0
-    for i, (_, own) in enumerate(PEOPLE.groupby("sex")):
-        line = stats.linregress(own.age, own.y1)
-        residuals = own.y1 - line.intercept - line.slope * own.age
+    for i, (_, group) in enumerate(PEOPLE.groupby("sex")):
+        line = stats.linregress(group.age, group.y1)
+        residuals = group.y1 - line.intercept - line.slope * group.age
         total += stats.norm.logpdf(residuals, scale=residuals.std(ddof=0)).sum()
-        error = line.stderr * np.sqrt(1 - 2 / len(own))
+        error = line.stderr * np.sqrt(1 - 2 / len(group))
         assert estimates["y1 ON age", i] == pytest.approx([line.slope, error], abs=1e-4)
         assert estimates["[y1]", i][0] == pytest.approx(line.intercept, abs=1e-4)
     assert figures == pytest.approx((6, total))
@@ -48,10 +48,12 @@ def test_weights_of_zero_count_and_a_nominal_item_has_its_last_category_as_refer
     variable = "USEV = u1 o; CATEGORICAL = u1; NOMINAL = o; WEIGHT = w; CLUSTER = psu;"
     text = text_of(f"{variable} SUBPOPULATION = sex EQ 1;", "", "TYPE = COMPLEX;")
     _, figures, estimates = results(written(tmp_path, text))
-    own = PEOPLE[PEOPLE.sex == 1]
-    assert (own.w == 0).any()
-    u, o = (own.groupby(name).w.sum().to_numpy() / own.w.sum() for name in ("u1", "o"))
-    assert figures == pytest.approx((3, len(own) * (u @ np.log(u) + o @ np.log(o))))
+    first_group = PEOPLE[PEOPLE.sex == 1]
+    assert (first_group.w == 0).any()
+    u, o = (
+        first_group.groupby(name).w.sum().to_numpy() / first_group.w.sum() for name in ("u1", "o")
+    )
+    assert figures == pytest.approx((3, len(first_group) * (u @ np.log(u) + o @ np.log(o))))
     found = [estimates[name, 0][0] for name in ("[u1$1]", "[o#1]", "[o#2]")]
     assert found == pytest.approx(np.log([u[0] / u[1], *o[:2] / o[2]]), abs=1e-4)
 

@@ -130,9 +130,12 @@ def test_tables_are_nested_only_if_one_keeps_the_others_constraints():
 @each
 def test_the_checks_count_its_parameters(name):
     fit, free = fitted(name), family.fitted(name)
-    own, other = fmab.goodness_of_fit(fit), fmab.goodness_of_fit(free)
+    constrained, other = fmab.goodness_of_fit(fit), fmab.goodness_of_fit(free)
     test = "chi_squared" if name == "groups" else "m2"
-    assert getattr(own, test).df - getattr(other, test).df == free.n_parameters - fit.n_parameters
+    assert (
+        getattr(constrained, test).df - getattr(other, test).df
+        == free.n_parameters - fit.n_parameters
+    )
     assert len(fmab.item_fit(fit).to_frame()) == len(fmab.item_parameters(fit).groupby("item"))
     assert fmab.reliability(fit).empirical == pytest.approx(
         fmab.reliability(free).empirical, abs=0.1

@@ -130,7 +130,7 @@ def test_a_restriction_is_the_fixed_value_that_it_implies(tmp_path):
 def test_classes_within_groups_are_those_of_each_group_alone(tmp_path):
     options = {"factors": 0, "components": 2, "prior": None}
     fit = quiet_fit(PEOPLE[[*"bce", "school"]], within="school", **options)
-    alone = [quiet_fit(own[[*"bce"]], **options) for _, own in PEOPLE.groupby("school")]
+    alone = [quiet_fit(school[[*"bce"]], **options) for _, school in PEOPLE.groupby("school")]
     total = sum(x.log_likelihood + x.n * np.log(x.n / fit.n) for x in alone)
     assert fit.log_likelihood == pytest.approx(total, abs=1e-3)
     assert fit.n_parameters == sum(x.n_parameters for x in alone) + 1

@@ -96,9 +96,9 @@ def test_fixed_intercepts_and_tied_covariances_agree_with_mplus(holzinger):
 def test_a_reference_group_agrees_with_lavaan(holzinger):
     data, _ = holzinger
     plain = ml(data, factors=SCALES, known_groups="school")
-    own = "component == 'Pasteur' and lhs in ('a', 'b', 'c')"
-    table = fixed(plain.parameter_table(), f"{own} and op == '~1'", 0)
-    fit = ml(data, model=fixed(table, f"{own} and op == '~~' and lhs == rhs", 1))
+    chosen = "component == 'Pasteur' and lhs in ('a', 'b', 'c')"
+    table = fixed(plain.parameter_table(), f"{chosen} and op == '~1'", 0)
+    fit = ml(data, model=fixed(table, f"{chosen} and op == '~~' and lhs == rhs", 1))
     assert (fit.log_likelihood, fit.n_parameters) == pytest.approx((-3923.464, 40), abs=0.01)
     other = fit.component_labels.index("Grant-White")
     assert fit.params.means[other] == pytest.approx([-0.180, 0.608, -0.302], abs=0.001)

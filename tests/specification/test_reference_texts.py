@@ -176,17 +176,21 @@ FURTHER = {"growth in two classes": check_growth, "mixture regression": check_sl
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in REFERENCES]
 )
 def test_a_text_agrees_with_its_reference(name):
-    own = REFERENCES[name]
-    data = fmab.read(shared(own.file), **own.reading) if own.reading else shared(own.file)
-    fit = quiet_fit(data, model=own.text, prior=None, **own.options)
-    assert fit.n_parameters == own.parameters
-    assert fit.log_likelihood == pytest.approx(own.log_likelihood, abs=0.02)
-    if own.shares:
-        assert sorted(fit.shares) == pytest.approx(sorted(own.shares), abs=0.002)
-    if own.estimates or name in FURTHER:
-        errors = fmab.standard_errors(fit, sandwich=own.sandwich)
+    reference = REFERENCES[name]
+    data = (
+        fmab.read(shared(reference.file), **reference.reading)
+        if reference.reading
+        else shared(reference.file)
+    )
+    fit = quiet_fit(data, model=reference.text, prior=None, **reference.options)
+    assert fit.n_parameters == reference.parameters
+    assert fit.log_likelihood == pytest.approx(reference.log_likelihood, abs=0.02)
+    if reference.shares:
+        assert sorted(fit.shares) == pytest.approx(sorted(reference.shares), abs=0.002)
+    if reference.estimates or name in FURTHER:
+        errors = fmab.standard_errors(fit, sandwich=reference.sandwich)
         table = fit.parameter_table(errors)
-        for label, expected in own.estimates.items():
+        for label, expected in reference.estimates.items():
             rows = table[(table.label == label) | ((table.lhs == label) & (table.op == ":="))]
             assert [*rows.iloc[0][["value", "standard_error"]]] == pytest.approx(
                 expected, abs=0.001

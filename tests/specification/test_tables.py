@@ -66,8 +66,8 @@ def constrained_at_random(table, rng):
     table, plain = table.copy(), np.flatnonzero(table.op.isin(["=~", "~1", "~~"]))
     table.loc[rng.choice(len(table), rng.integers(5)), "free"] = False
     for op in rng.choice(["=~", "~1", "|"], 2):
-        if len(own := np.flatnonzero((table.op == op) & table.free & (table.rhs != "t2"))) > 1:
-            chosen = rng.choice(own, 2)
+        if len(places := np.flatnonzero((table.op == op) & table.free & (table.rhs != "t2"))) > 1:
+            chosen = rng.choice(places, 2)
             if op != "|" or table.rhs[chosen].nunique() == 1:
                 labels = set(table.label[chosen]) - {""}
                 table.loc[table.label.isin(labels) | table.index.isin(chosen), "label"] = f"tie{op}"

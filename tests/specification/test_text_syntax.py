@@ -37,9 +37,9 @@ def table(text, **options):
 
 def says(text, name, **options):
     """One parameter in each component: its fixed value, or a number that equal ones share."""
-    own = [row for row in rows(text, **options) if " ".join(row[:3]).strip() == name]
-    names = [row.label or i for i, row in enumerate(own)]
-    return [f"p{names.index(x)}" if row.free else row.value for x, row in zip(names, own)]  # noqa: B905
+    named = [row for row in rows(text, **options) if " ".join(row[:3]).strip() == name]
+    names = [row.label or i for i, row in enumerate(named)]
+    return [f"p{names.index(x)}" if row.free else row.value for x, row in zip(names, named)]  # noqa: B905
 
 
 @pytest.mark.parametrize(
@@ -189,15 +189,15 @@ def test_damaged_text_gives_a_table_or_a_clear_error():
     coding = table_for(data, Specification(model=whole)).coding
     random, tables = np.random.default_rng(1), 0
     for _ in range(1500):
-        own = list(words)
+        edited = list(words)
         for place in random.integers(len(words) - 3, size=random.integers(1, 4)):
-            own[place : place + random.integers(2)] = [extra[random.integers(len(extra))]][
+            edited[place : place + random.integers(2)] = [extra[random.integers(len(extra))]][
                 : random.integers(2)
             ]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", fmab.FmabWarning)
-                tables += bool(Specification(model="".join(own)).as_rows(coding).model)
+                tables += bool(Specification(model="".join(edited)).as_rows(coding).model)
         except fmab.ModelError:
             pass
     assert 200 < tables < 1300

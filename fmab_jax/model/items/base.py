@@ -212,21 +212,21 @@ class Item:
         """Answers (people, items) as numbers that rise with each predictor, (people, ·, items)."""
         return y[:, None]
 
-    def hermite(self, means: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def hermite(self, means: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """E[score · x] and E[score · (x² − 1)], where a standard normal x lies behind the score.
 
-        `spread` is the scores' standard deviation, (predictors, items).
+        `deviation` is the scores' standard deviation, (predictors, items).
         """
-        return spread, np.zeros_like(spread)
+        return deviation, np.zeros_like(deviation)
 
     def start(
-        self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
+        self, means: np.ndarray, deviation: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         """Rough intercepts, ancillary parameters, and the loading per unit of a standardised one.
 
         The factors leave x a standard deviation of `residual`, (predictors, items).
         """
-        return *self.independent(means, link), spread
+        return *self.independent(means, link), deviation
 
     # Reporting
 
@@ -301,7 +301,7 @@ class Cumulative(Categorical):
         shares = self.shares(means)
         return quantile((shares.cumsum(0) / shares.sum(0))[:-1], link)
 
-    def hermite(self, means: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def hermite(self, means: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cuts = self.cuts(means, "probit")
         density = np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi)
         return density.sum(0, keepdims=True), (cuts * density).sum(0, keepdims=True)

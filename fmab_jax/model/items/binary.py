@@ -40,7 +40,7 @@ class Binary(Cumulative):
         return -self.cuts(means, link), None
 
     def start(
-        self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
+        self, means: np.ndarray, deviation: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, None, np.ndarray]:
         scale = LINKS["probit"] / LINKS[link] / residual
         return -self.cuts(means, "probit") * scale, None, scale

@@ -79,9 +79,9 @@ class Continuous(Item):
         return means[:1], np.log(np.maximum(means[1:] - means[:1] ** 2, LEAST_VARIANCE))
 
     def start(
-        self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
+        self, means: np.ndarray, deviation: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return means[:1], 2 * np.log(spread * residual), spread
+        return means[:1], 2 * np.log(deviation * residual), deviation
 
     def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
         return intercepts, namespace(ancillary).exp(ancillary)

@@ -59,7 +59,7 @@ class Guessing(Cumulative):
         return self.unconstrained(quantile((yes - guessing) / (1 - guessing), link), guessing)
 
     def start(
-        self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
+        self, means: np.ndarray, deviation: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         intercepts, ancillary = self.independent(means, "probit")
         scale = LINKS["probit"] / LINKS[link] / residual

@@ -63,7 +63,7 @@ class Ordinal(Cumulative):
         return self.unconstrained(0, self.cuts(means, link))
 
     def start(
-        self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
+        self, means: np.ndarray, deviation: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         scale = LINKS["probit"] / LINKS[link] / residual
         return *self.unconstrained(0, self.cuts(means, "probit") * scale), scale

@@ -46,9 +46,9 @@ class PartialCredit(Categorical):
         return self.unconstrained(0, -np.diff(np.log(self.shares(means)), axis=0))
 
     def start(
-        self, means: np.ndarray, spread: np.ndarray, residual: np.ndarray, link: str
+        self, means: np.ndarray, deviation: np.ndarray, residual: np.ndarray, link: str
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        return *self.independent(means, link), 1 / (spread * residual)
+        return *self.independent(means, link), 1 / (deviation * residual)
 
     def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
         thresholds = -self._strides(intercepts) * intercepts

@@ -74,8 +74,8 @@ class Coordinates:
         self._restricted = np.append(abs(table.forbidden[0]).sum(0) > 1e-9, False)
 
         self._fixed_shares = self._constants[self._places.log_weights]
-        given = self._places.log_weights[self._fixed_shares > 0]
-        self._constants[given] = np.log(self._constants[given])
+        fixed = self._places.log_weights[self._fixed_shares > 0]
+        self._constants[fixed] = np.log(self._constants[fixed])
         self.blocks = [*self._item_blocks(), *self._covariance_blocks(), *self._shape_blocks()]
         curved = np.concatenate([[-1], *(self._slots[b.places].ravel() for b in self.blocks)])
         self._curved = np.unique(curved)[1:]  # the slots in which `unpack` is not linear
@@ -84,11 +84,11 @@ class Coordinates:
 
     def entries(self, vector: Array) -> Factored:
         """What the slots and the fixed values hold, before any block is turned."""
-        return self._split(self._spread(self._table.restricted(vector)))
+        return self._split(self._expanded(self._table.restricted(vector)))
 
     def unpack(self, vector: Array) -> Factored:
         """The model that `vector` stands for, with NaN where it is outside the valid range."""
-        model = self._split(self._turned(self._spread(self._table.restricted(vector))))
+        model = self._split(self._turned(self._expanded(self._table.restricted(vector))))
         log_weights = self._normalised(model.log_weights)
         if self._table.pairs:
             valid = self._residuals_are_valid(model)[..., None]
@@ -149,7 +149,7 @@ class Coordinates:
         """Meet the constraints, and mend what that leaves invalid, in turns."""
         for _ in range(_MENDING_ROUNDS):
             vector = self._summed(values - self._constants) / self._summed(self._multipliers)
-            values = self._spread(vector := self._table.restricted(vector))
+            values = self._expanded(vector := self._table.restricted(vector))
             invalid = np.isnan(turned := self._turned(values))
             if not invalid.any():
                 if not self._table.pairs or self._residuals_are_valid(self._split(turned)):
@@ -167,15 +167,15 @@ class Coordinates:
         rng = np.random.default_rng(0)
         vector = rng.uniform(0.4, 1.2, self.size) * rng.choice([-1, 1], self.size)
         return (
-            self._mended(self._spread(vector))
+            self._mended(self._expanded(vector))
             if self.blocks or self._table.pairs
             else self._table.restricted(vector)
         )
 
     def invalid_rows(self, vector: np.ndarray) -> np.ndarray:
         """The rows of the table in the blocks that are not valid at `vector`."""
-        invalid = np.isnan(self._turned(self._spread(vector)))
-        blocks = (own.ravel() for block in self.blocks for own in block.places)
+        invalid = np.isnan(self._turned(self._expanded(vector)))
+        blocks = (places.ravel() for block in self.blocks for places in block.places)
         rows = self.rows[
             np.concatenate([np.zeros(0, int), *(x for x in blocks if invalid[x].any())])
         ]
@@ -195,7 +195,7 @@ class Coordinates:
 
     # All the entries of a model along one last axis
 
-    def _spread(self, vector: Array) -> Array:
+    def _expanded(self, vector: Array) -> Array:
         constants, multipliers = (
             x.astype(vector.dtype) for x in (self._constants, self._multipliers)
         )
@@ -204,7 +204,7 @@ class Coordinates:
         return constants + multipliers * taken(vector, np.maximum(self._slots, 0))
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of `_spread`."""
+        """The transpose of `_expanded`."""
         terms = (values * self._multipliers).take(self._order, -1)
         return terms if len(self._order) == self.size else np.add.reduceat(terms, self._starts, -1)
 
@@ -222,7 +222,7 @@ class Coordinates:
     def _jacobians(self, vectors: np.ndarray) -> np.ndarray:
         """Those of `_turned` in the curved slots, (lanes, slots, entries)."""
         steps = STEP * (self._curved[:, None] == np.arange(self.size))
-        up, down = (self._turned(self._spread(vectors[:, None] + x)) for x in (steps, -steps))
+        up, down = (self._turned(self._expanded(vectors[:, None] + x)) for x in (steps, -steps))
         return (up - down) / (2 * STEP)
 
     def _split(self, values: Array) -> Factored:
@@ -247,12 +247,12 @@ class Coordinates:
         xp, free = namespace(logits), self._fixed_shares == 0
         if not free.any():
             return logits
-        own = logits if free.all() else xp.where(free, logits, -np.inf)
-        own = own - own.max(-1, keepdims=True)
-        own = own - xp.log(xp.exp(own).sum(-1, keepdims=True))
+        logs = logits if free.all() else xp.where(free, logits, -np.inf)
+        logs = logs - logs.max(-1, keepdims=True)
+        logs = logs - xp.log(xp.exp(logs).sum(-1, keepdims=True))
         if free.all():
-            return own
-        return xp.where(free, own + float(np.log1p(-self._fixed_shares.sum())), logits)
+            return logs
+        return xp.where(free, logs + float(np.log1p(-self._fixed_shares.sum())), logits)
 
     # The blocks that are constrained
 

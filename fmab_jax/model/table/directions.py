@@ -11,30 +11,30 @@ from fmab_jax.runtime.matrices import Array, namespace
 
 
 def idle_directions(structure: ParameterTable, vectors: np.ndarray) -> np.ndarray:
-    """The moves that shift or rescale the factors, or scale all the weights: (lanes, moves, d).
+    """What shifts or rescales the factors, or scales all the weights: (lanes, directions, d).
 
     Those that the table's restrictions undo come last.
     """
     model, (shifts, shears) = structure.coordinates.unpack(vectors), _idle(structure)
     count = len(shifts) + len(shears) + int(structure.free.shares.any())
-    moves = Factored(*(x if x is None else np.zeros((count, *x.shape)) for x in model))
+    changes = Factored(*(x if x is None else np.zeros((count, *x.shape)) for x in model))
     for i, r in enumerate(shifts):
-        moves.intercepts[i], moves.means[i, ..., r] = model.loadings[..., r], -1
+        changes.intercepts[i], changes.means[i, ..., r] = model.loadings[..., r], -1
     for i, (r, s) in enumerate(shears, len(shifts)):
-        moves.loadings[i, ..., s] = model.loadings[..., r]
-        moves.means[i, ..., r] = -model.means[..., s]
-        moves.roots[i, :, :, r] = -model.roots[:, :, s]
+        changes.loadings[i, ..., s] = model.loadings[..., r]
+        changes.means[i, ..., r] = -model.means[..., s]
+        changes.roots[i, :, :, r] = -model.roots[:, :, s]
         if model.factor_effects is not None:
-            moves.factor_effects[i, :, :, r] = -model.factor_effects[:, :, s]
+            changes.factor_effects[i, :, :, r] = -model.factor_effects[:, :, s]
         if model.skewness is not None:
-            moves.skewness[i, :, r] = -model.skewness[:, s]
+            changes.skewness[i, :, r] = -model.skewness[:, s]
         if model.factor_regressions is not None:
-            moves.factor_regressions[i, :, :, r] = -model.factor_regressions[:, :, s]
-            moves.factor_regressions[i, ..., s] += model.factor_regressions[..., r]
-    moves.log_weights[len(shifts) + len(shears) :] = 1
+            changes.factor_regressions[i, :, :, r] = -model.factor_regressions[:, :, s]
+            changes.factor_regressions[i, ..., s] += model.factor_regressions[..., r]
+    changes.log_weights[len(shifts) + len(shears) :] = 1
 
     def moved(step: float) -> np.ndarray:
-        fields = (x if x is None else x + step * d for x, d in zip(model, moves, strict=True))
+        fields = (x if x is None else x + step * d for x, d in zip(model, changes, strict=True))
         return structure.coordinates.flatten(Factored(*fields))
 
     found, forbidden = (moved(STEP) - moved(-STEP)).swapaxes(0, 1), structure.forbidden[0]

@@ -187,7 +187,7 @@ def at_covariates(entries: Entries, items: tuple[Item, ...], step: np.ndarray) -
 
 def _raised(entries: Entries, items: tuple[Item, ...], change: np.ndarray) -> Entries:
     """The items after a `change` (rows, k or 1) in their predictors."""
-    of_rows, of_ancillary = speeds(items)
+    of_rows, of_ancillary = shift_rates(items)
     return entries._replace(
         intercepts=entries.intercepts + of_rows[:, None] * change,
         ancillary=entries.ancillary + of_ancillary[:, None] * change[ancillary_rows(items)],
@@ -195,7 +195,7 @@ def _raised(entries: Entries, items: tuple[Item, ...], change: np.ndarray) -> En
 
 
 @lru_cache(maxsize=256)
-def speeds(items: tuple[Item, ...]) -> tuple[np.ndarray, np.ndarray]:
+def shift_rates(items: tuple[Item, ...]) -> tuple[np.ndarray, np.ndarray]:
     """What one unit more of the predictor adds to the `intercepts`, and to the `ancillary`."""
     of_rows, of_ancillary = np.ones(len(row_items(items))), np.zeros(len(ancillary_rows(items)))
     for batch in batches(items):

@@ -56,15 +56,15 @@ def _with_matching_factors(params: Params, structure: ParameterTable) -> Params:
 
 def _stretches(params: Params, structure: ParameterTable) -> np.ndarray:
     """By how much each factor's loadings must grow, to meet fixed loadings or else variances."""
-    given, fixed = structure.entries_of(params), structure.positions.of(structure.values)
+    current, fixed = structure.entries_of(params), structure.positions.of(structure.values)
     anchored = ~structure.free.loadings * fixed.loadings
     variances = ~structure.free.covariances * fixed.covariances * np.eye(structure.factors)
     stretches = np.ones(structure.factors)
     for r in np.flatnonzero(~structure.symmetries.rescalable):
-        if overlap := (anchored[..., r] * given.loadings[..., r]).sum():
+        if overlap := (anchored[..., r] * current.loadings[..., r]).sum():
             stretches[r] = (anchored[..., r] ** 2).sum() / overlap
         elif (wanted := variances[:, r, r]).any():
-            stretches[r] = np.sqrt(given.covariances[wanted > 0, r, r].sum() / wanted.sum()) or 1
+            stretches[r] = np.sqrt(current.covariances[wanted > 0, r, r].sum() / wanted.sum()) or 1
     return stretches
 
 
@@ -72,8 +72,8 @@ def _order(params: Params, structure: ParameterTable) -> np.ndarray:
     """The order of the components in which they come nearest to the table's fixed values."""
     from scipy.optimize import linear_sum_assignment
 
-    given, free = structure.entries_of(params).by_component(), structure.free.by_component()
-    gaps = structure.positions.of(structure.values).by_component()[:, None] - given
+    current, free = structure.entries_of(params).by_component(), structure.free.by_component()
+    gaps = structure.positions.of(structure.values).by_component()[:, None] - current
     return linear_sum_assignment((~free[:, None] * np.minimum(abs(gaps), _FAR) ** 2).sum(2))[1]
 
 

@@ -46,12 +46,14 @@ class Cases:
         self._values = defined(self._raw, define).values
         original = Columns(self._values | self._raw)
         self._rows = original.where(options.tokens("variable useobservations")).copy()
-        self._members = original.where(options.tokens("variable subpopulation"))
+        self._in_subpopulation = original.where(options.tokens("variable subpopulation"))
         self.groups: dict[float, str] = {}  # each one's label, by its code
         self.codes: dict[str, list[int]] = {}
         if known := variables.groups:
             column = self._values[known.column]
-            found = np.unique(column[self._rows & self._members & ~np.isnan(column)]).tolist()
+            found = np.unique(
+                column[self._rows & self._in_subpopulation & ~np.isnan(column)]
+            ).tolist()
             self.groups = known.labels or {
                 x: f"{x:.15g}" if known.class_variable else f"g{i}" for i, x in enumerate(found, 1)
             }
@@ -69,7 +71,7 @@ class Cases:
         self._drop(self._gaps(items).all(0), "have no answers")
         if self._options.word("data listwise", ("on", "off")) == "on":
             self._drop(self._gaps(items).any(0), "lack an answer, under LISTWISE")
-        used = self._rows & self._members
+        used = self._rows & self._in_subpopulation
         if not used.any():
             raise DataError(
                 "No row of the data is left to analyse. Check MISSING and the conditions."
@@ -94,8 +96,8 @@ class Cases:
 
         frame, known = pd.DataFrame(self._values), self._variables.groups
         if "variable subpopulation" in self._options:
-            frame[_MEMBERS] = self._members
-            frame.loc[~self._members, self._items] = np.nan
+            frame[_MEMBERS] = self._in_subpopulation
+            frame.loc[~self._in_subpopulation, self._items] = np.nan
         frame = frame[self._rows].copy()
         if known:
             *others, last = self.groups.values()
@@ -103,7 +105,7 @@ class Cases:
             groups = frame[known.column].map(self.groups)
             if "weight" in self._variables.roles and not known.class_variable:
                 weights = frame[self._weights]  # Mplus scales them to the size of each group
-                means = weights[self._members[self._rows]].groupby(groups).mean()
+                means = weights[self._in_subpopulation[self._rows]].groupby(groups).mean()
                 frame[self._weights] = weights / groups.map(means).fillna(1)
             frame[known.column] = pd.Categorical(groups, order)
         return frame
@@ -139,7 +141,7 @@ class Cases:
         return np.isnan([self._values[name] for name in names]).reshape(-1, len(self._rows))
 
     def _drop(self, rows: Any, reason: str) -> None:
-        rows = rows & self._rows & self._members
+        rows = rows & self._rows & self._in_subpopulation
         if rows.any():
             self.notes.append(f"Left out, as in Mplus, the rows that {reason}: {rows.sum():,}.")
         self._rows &= ~rows

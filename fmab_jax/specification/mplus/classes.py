@@ -81,18 +81,18 @@ class Membership:
         """Each effect of a covariate, with every cell whose logit it raises."""
         for key in self.parameters:
             if key.verb == ON and key.right not in self._classes:
-                variable, own = self._classes[key.left]
-                yield from ((key, cell) for cell in self._cells if cell[variable] == own)
+                variable, index = self._classes[key.left]
+                yield from ((key, cell) for cell in self._cells if cell[variable] == index)
 
     def logit(self, key: Key) -> dict[Cell, int] | None:
         """A logit or a log odds ratio, as the coefficient of each cell's log share."""
         if key.verb == ON and key.right not in self._classes:
             return None
-        variable, own = self._classes[key.left]
+        variable, index = self._classes[key.left]
         last = tuple(size - 1 for size in self._sizes)
 
         def contrast(cell: Cell, sign: int) -> dict[Cell, int]:
-            return {(*cell[:variable], own, *cell[variable + 1 :]): sign, cell: -sign}
+            return {(*cell[:variable], index, *cell[variable + 1 :]): sign, cell: -sign}
 
         if key.verb == MEAN:
             return contrast(last, 1)

@@ -43,7 +43,7 @@ class Options:
 
     def __init__(self, commands: Sequence[Command]) -> None:
         self.passed_over: list[str] = []
-        self._given: dict[str, tuple[int, str]] = {}
+        self._stated: dict[str, tuple[int, str]] = {}
         refused = []
         for command in commands:
             if command.name == "montecarlo" or (command.qualifier and command.name != "model"):
@@ -72,32 +72,32 @@ class Options:
             if "=" in value:
                 return [refusal(line, f"{name.upper()} lacks its semicolon.")]
             self.passed_over.append(name.upper())
-        elif key not in self._given:
-            self._given[key] = line, value
+        elif key not in self._stated:
+            self._stated[key] = line, value
         elif name in _LISTS:
-            first, earlier = self._given[key]
-            self._given[key] = first, f"{earlier} {value}"
-        elif value.lower().split() != self._given[key][1].lower().split():
+            first, earlier = self._stated[key]
+            self._stated[key] = first, f"{earlier} {value}"
+        elif value.lower().split() != self._stated[key][1].lower().split():
             return [refusal(line, f"{name.upper()} is given twice.")]
         return []
 
     def __contains__(self, option: str) -> bool:
-        return option in self._given
+        return option in self._stated
 
     def line(self, option: str) -> int:
         """Where an option stands, or 1."""
-        return self._given.get(option, (1, ""))[0]
+        return self._stated.get(option, (1, ""))[0]
 
     def text(self, option: str) -> str:
         """The value of an option that every input needs."""
         if option not in self:
             command, name = option.upper().split()
             raise ModelError(f"The input has no {name} in its {command} command.")
-        return self._given[option][1].strip()
+        return self._stated[option][1].strip()
 
     def tokens(self, option: str) -> Tokens:
         """The value of an option, which is empty if it is not given."""
-        return Tokens.of(*self._given.get(option, (1, "")))
+        return Tokens.of(*self._stated.get(option, (1, "")))
 
     def words(self, option: str, allowed: Collection[str], *, numbers: bool = False) -> list[str]:
         """An option's keywords, spelled out. Any that is not `allowed` is refused."""

@@ -134,11 +134,13 @@ class Columns:
             raise refusal(tokens.line, "the expression is nested too deeply.")
         value = self._operand(tokens, depth + 1)
         while (word := tokens.peek().word) in _OPERATORS and _OPERATORS[word][0] > binding:
-            own, function = _OPERATORS[tokens.take().word]
-            if own == _COMPARE and tokens.skip(_MISSING):
+            strength, function = _OPERATORS[tokens.take().word]
+            if strength == _COMPARE and tokens.skip(_MISSING):
                 value = function(np.isnan(value) * 1.0, 1.0)
             else:  # powers group from the right
-                value = function(value, self._value(tokens, own - (own == _POWER), depth + 1))
+                value = function(
+                    value, self._value(tokens, strength - (strength == _POWER), depth + 1)
+                )
         return value
 
     def _operand(self, tokens: Tokens, depth: int) -> Any:

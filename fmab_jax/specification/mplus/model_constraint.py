@@ -70,9 +70,9 @@ class Constraints:
                 return self._define(left, right)
             terms, constant = linear_form(difference)
             if name := next((x for x in unknown if x in terms), None):
-                own = -terms.pop(name)
-                parts = [f"{weight / own!r} * {other}" for other, weight in terms.items()]
-                return self._define(name, " + ".join([*parts, repr(constant / own)]))
+                divisor = -terms.pop(name)
+                parts = [f"{weight / divisor!r} * {other}" for other, weight in terms.items()]
+                return self._define(name, " + ".join([*parts, repr(constant / divisor)]))
         except ModelError as error:
             raise refusal(tokens.line, str(error)) from None
         self.restrictions.append((left, right))

@@ -117,7 +117,7 @@ class Defaults:
     def _as_said(self, key: Key, cell: Cell, parameter: Parameter) -> Parameter:
         """A mention within a class or group frees a parameter from the others."""
         for mention in self._mentions.get(key, ()):
-            if all(cell[variable] == own for variable, own in mention.section):
+            if all(cell[variable] == index for variable, index in mention.section):
                 parameter = parameter.after(
                     mention, (key, mention.section) if mention.section else self._tie(key, cell)
                 )
@@ -164,8 +164,8 @@ class Defaults:
         """Without integration, growth in categories or counts has no variance within a class."""
         if not self._analysis.mixture or self._analysis.integration or key in self._mentions:
             return False
-        for own, mentions in self._mentions.items():
-            if own[:2] == (BY, key.left) and variable_of(own.right) in self._kinds:
+        for loading, mentions in self._mentions.items():
+            if loading[:2] == (BY, key.left) and variable_of(loading.right) in self._kinds:
                 if any(key.left in growth.factors for growth in self._model.growth):
                     return True
                 raise refusal(
@@ -179,9 +179,11 @@ class Defaults:
         """Those among the first causes, and those among the last effects."""
         if not self._analysis.covariances:
             return
-        own = [name for name in self._normal if name not in self._indicators]
-        causes = [x for x in own if x not in self._dependent and x in self._model.factors]
-        observed = [x for x in self._items if x in own and x in self._predictors - self._dependent]
+        structural = [name for name in self._normal if name not in self._indicators]
+        causes = [x for x in structural if x not in self._dependent and x in self._model.factors]
+        observed = [
+            x for x in self._items if x in structural and x in self._predictors - self._dependent
+        ]
         if observed and (causes or self._covariates or self._kinds or self._analysis.mixture):
             line = next(x.line for x in self._model.mentions if observed[0] in x.key[1:])
             raise refusal(
@@ -190,7 +192,7 @@ class Defaults:
                 "if all predictors have one, and the model has only continuous items and no "
                 "classes.",
             )
-        effects = [x for x in own if x in self._dependent - self._predictors]
+        effects = [x for x in structural if x in self._dependent - self._predictors]
         integrated = self._analysis.integration or self._indicators & {*self._kinds}
         for names in (causes, observed, effects):
             for pair in combinations(names, 2):

@@ -66,9 +66,9 @@ class TableRows:
             if is_path and all(x == ZERO._replace(tie=x.tie) for x in parameters[key].values()):
                 continue  # which is so without a row
             for cell, parameter in parameters[key].items():
-                own = row._replace(component=components.label(cell))
-                entries.append(_Entry(own, sign, parameter))
-                self.printed.append(Printed(cell, key, {(own[:4],): sign}, parameter.free))
+                in_cell = row._replace(component=components.label(cell))
+                entries.append(_Entry(in_cell, sign, parameter))
+                self.printed.append(Printed(cell, key, {(in_cell[:4],): sign}, parameter.free))
         effects = {}
         for key, cell in membership.effects():
             effects[key] = Row(components.name, ops.EFFECT, key.right, components.label(cell))
@@ -136,15 +136,15 @@ class TableRows:
                 ties.setdefault(parameter.tie, Counter())[row[:3]] += 1
                 signs.setdefault(parameter.tie, set()).add(sign)
         numbers = {tie: i for i, tie in enumerate(ties, 1)}
-        for row, sign, (free, value, tie, given) in entries:
+        for row, sign, (free, value, tie, users_label) in entries:
             name = label = ""
             if not free:
-                if given and given not in ties:
-                    self.labels[given] = f"({value!r})"
-            elif given:
-                name = f"same.{given}" if given[0].isdecimal() else given
+                if users_label and users_label not in ties:
+                    self.labels[users_label] = f"({value!r})"
+            elif users_label:
+                name = f"same.{users_label}" if users_label[0].isdecimal() else users_label
                 label = name if sign > 0 else f"minus.{name}"
-                self.labels[given] = name if 1 in signs[tie] else f"(-{label})"
+                self.labels[users_label] = name if 1 in signs[tie] else f"(-{label})"
             elif [*ties[tie].values()] not in ([1], [len(self._components.cells)]):
                 label = f".p{numbers[tie]}."
             elif ties[tie].total() > 1:
@@ -159,14 +159,16 @@ class TableRows:
         alike: dict[tuple[str, ...], list[Row]] = {}
         for row in rows:
             alike.setdefault(row[:3], []).append(row)
-        for own in alike.values():
-            first = own[0]
-            said = {(row.free, row.label, None if row.free else row.value) for row in own}
-            tied = first.component is None or first.label or not first.free or len(own) == 1
-            if tied and len(said) == 1 and len(own) == len(self._components.cells):
+        for of_parameter in alike.values():
+            first = of_parameter[0]
+            said = {(row.free, row.label, None if row.free else row.value) for row in of_parameter}
+            tied = (
+                first.component is None or first.label or not first.free or len(of_parameter) == 1
+            )
+            if tied and len(said) == 1 and len(of_parameter) == len(self._components.cells):
                 yield first._replace(component=None)
             else:
-                yield from own
+                yield from of_parameter
 
     def _share(self, cell: Cell) -> Place:
         return self._components.name, ops.SHARE, "share", self._components.label(cell)
@@ -188,20 +190,20 @@ class TableRows:
         first_with: dict[str, str] = {}
         for _, key, terms, _ in logits:
             (free, value, _, label), line = parameters[key], self._membership.lines[key]
-            own, last = [places[0] for places in terms][:2]
+            share, last = [places[0] for places in terms][:2]
             if all_fixed and abs(value) <= _LARGEST_LOGIT:
-                self._odds |= {own: math.exp(value), last: 1.0}
+                self._odds |= {share: math.exp(value), last: 1.0}
             elif not free and value != 0:
                 reason = f"at 0, or within ±{_LARGEST_LOGIT} if all the other logits are fixed too"
                 raise refusal(line, f"{key} can be fixed only {reason}.")
             elif not free:
-                names[own] = names[last]
+                names[share] = names[last]
             elif label in first_with:
-                names[own] = first_with[label]
+                names[share] = first_with[label]
             elif label in self.labels:
                 raise refusal(line, f"{key} can be equal only to the logit of another class.")
             elif label:
-                first_with[label] = names[own]
+                first_with[label] = names[share]
                 logs = (
                     f"{'+' if multiple > 0 else '-'} log({' + '.join(names[x] for x in places)})"
                     for places, multiple in terms.items()

@@ -62,8 +62,8 @@ def translate(path: str | PathLike[str]) -> Translation:
     new = [*defined(dict.fromkeys(names, np.empty(0)), define).values][len(names) :]
     variables = variables_of(options, names, new)
     analysis, models = analysis_of(options, variables), _by_purpose(commands)
-    sample = Cases(path.parent, options, define, names, variables)
-    groups = [*sample.groups.values()]
+    cases = Cases(path.parent, options, define, names, variables)
+    groups = [*cases.groups.values()]
     components = Components(variables, groups)
 
     exploratory = analysis.exploratory
@@ -73,12 +73,12 @@ def translate(path: str | PathLike[str]) -> Translation:
         exploratory, models[""] = range(q, q + 1), []
     model = Model(models[""], variables, [] if analysis.mixture else groups)
     covariates = covariates_of(model, variables)
-    sample.keep([name for name in variables.used if name not in covariates], covariates)
-    counts = {name: len(codes) for name, codes in sample.codes.items()}
+    cases.keep([name for name in variables.used if name not in covariates], covariates)
+    counts = {name: len(codes) for name, codes in cases.codes.items()}
     table = TableRows(
         Defaults(model, variables, analysis, counts, components.sizes).parameters(),
         Membership(model, components, covariates, options.line("variable classes")),
-        *(components, model.factors, sample.codes),
+        *(components, model.factors, cases.codes),
     )
     constraints = Constraints(models["constraint"], table.labels)
     hypothesis = constraints.hypothesis(models["test"])
@@ -101,15 +101,15 @@ def translate(path: str | PathLike[str]) -> Translation:
             "ε, so its rotated loadings can differ from these."
         )
     return Translation(
-        sample.path,
-        sample.frame(),
-        sample.reading(),
-        [own | link | {"prior": None} for own in fits],
+        cases.path,
+        cases.frame(),
+        cases.reading(),
+        [model | link | {"prior": None} for model in fits],
         rotation,
         hypothesis,
         [] if exploratory else table.printed,
-        *(components, variables, analysis, sample.n),
-        [*sample.notes, *analysis.notes, *_left_undone(passed_over, models, variables)],
+        *(components, variables, analysis, cases.n),
+        [*cases.notes, *analysis.notes, *_left_undone(passed_over, models, variables)],
     )
 
 

@@ -59,25 +59,25 @@ class TextModel:
         self.labels = component_labels(coding, k)
         self.covariance = choice("covariance", options.get("covariance", "full"), COVARIANCES)
         self.variables = VariableNames(coding, factors, k)
-        self.said, self.measured, self.formulas = stated_in(text, self.variables, k, self.classes)
+        self.stated, self.measured, self.formulas = stated_in(text, self.variables, k, self.classes)
         for term in _terms_of_options(options, factors):
             for key in self.variables.keys(term):
-                self.said.setdefault(key, Modifiers())
+                self.stated.setdefault(key, Modifiers())
         for key in self._residual_pairs(options.get("correlated_residuals", False)):
-            self.said.setdefault(key, Modifiers())
-        self.loadings = [key for key in self.said if key[1] == ops.LOADING]
+            self.stated.setdefault(key, Modifiers())
+        self.loadings = [key for key in self.stated if key[1] == ops.LOADING]
         self.varying = self._varying(options.get("varying"))
 
     def rows(self) -> tuple[Row, ...]:
         """The whole parameter table."""
         markers = {key[0]: key for key in reversed(self.measured)}.values()  # the first loadings
-        values = dict.fromkeys(self.said, FREE) | dict.fromkeys(markers, 1.0)
+        values = dict.fromkeys(self.stated, FREE) | dict.fromkeys(markers, 1.0)
         values |= {key: value for key, value in self._unsaid() if key not in values}
         rows = {key: self._rows(key, value, i) for i, (key, value) in enumerate(values.items())}
         for factor in self.variables.factors:
             if (key := (factor, ops.INTERCEPT, "")) not in rows:
                 rows[key] = self._means(key, rows)
-        return (*(row for own in rows.values() for row in own), *self.formulas)
+        return (*(row for of_key in rows.values() for row in of_key), *self.formulas)
 
     def differs(self, key: Key) -> bool:
         """Whether each component has its own parameter, where the text does not say."""
@@ -107,19 +107,27 @@ class TextModel:
         leaves the origin open, the fit puts the mean over all components at 0; but known groups
         that hold classes, and share no such parameter, each have their first class at 0.
         """
-        loaded = (own for own in self.loadings if own[0] == key[0] and _may_be_nonzero(rows[own]))
-        items = {self.variables.item_of.get(own[2]) for own in loaded}
-        locations = [rows[own] for item in items if item for own in self.variables.locations(item)]
+        loaded = (
+            loading
+            for loading in self.loadings
+            if loading[0] == key[0] and _may_be_nonzero(rows[loading])
+        )
+        items = {self.variables.item_of.get(loading[2]) for loading in loaded}
+        locations = [
+            rows[location] for item in items if item for location in self.variables.locations(item)
+        ]
         means = self._rows(key, FREE if any(map(_is_shared, locations)) else 0.0, len(rows))
         firsts = slice(None, None, self.classes)
-        if len(means) > self.classes and not any(_is_shared(own[firsts]) for own in locations):
+        if len(means) > self.classes and not any(
+            _is_shared(location[firsts]) for location in locations
+        ):
             means[firsts] = [row._replace(free=False, value=0.0) for row in means[firsts]]
         return means
 
     def _unsaid(self) -> Iterator[tuple[Key, float]]:
         """The rows that lavaan's `sem` adds, but for the factors' means."""
-        variables, spread = self.variables, 0.0 if self.covariance == "zero" else FREE
-        regressions = [key for key in self.said if key[1] == ops.EFFECT]
+        variables, variance = self.variables, 0.0 if self.covariance == "zero" else FREE
+        regressions = [key for key in self.stated if key[1] == ops.EFFECT]
         regressions += [key[::-1] for key in {*self.loadings} - {*self.measured}]
         indicators = Counter(key[2] for key in self.measured)
         sizes = Counter(key[0] for key in self.measured)
@@ -128,17 +136,17 @@ class TextModel:
             alone = set()
         if len(self.labels) > 1:
             yield (variables.membership, ops.SHARE, "share"), FREE
-        for name, keys in variables.own.items():
+        for name, keys in variables.item_keys.items():
             for key in keys:
                 yield key, 0.0 if key[1] == ops.COVARIANCE and name in alone else FREE
         for name in variables.factors:
-            yield variables.pair(name, name), 0.0 if name in alone else spread
+            yield variables.pair(name, name), 0.0 if name in alone else variance
         outcomes, predictors = {x[0] for x in regressions}, {x[2] for x in regressions}
         names = [x for x in (*variables.factors, *variables.items) if x not in indicators]
         exogenous = [x for x in names if x in variables.factors and x not in outcomes]
         last = [x for x in names if x in outcomes - predictors and variables.covaries(x)]
         for pair in (*combinations(exogenous, 2), *combinations(last, 2)):
-            yield variables.pair(*pair), FREE if {*pair} <= {*variables.items} else spread
+            yield variables.pair(*pair), FREE if {*pair} <= {*variables.items} else variance
 
     def _residual_pairs(self, correlated: Any) -> list[Key]:
         """Those that `correlated_residuals` frees."""
@@ -154,14 +162,14 @@ class TextModel:
         variables, names = self.variables, list(self.variables.items)
         items, q = list(variables.items.values()), len(variables.factors)
         chosen = varying_for(variables.coding, items, varying, q, len(self.labels))
-        kinds = {kind: {names[j] for j in own} for kind, own in chosen._asdict().items()}
+        kinds = {kind: {names[j] for j in js} for kind, js in chosen._asdict().items()}
         if not (isinstance(varying, Mapping) and "intercepts" in varying):
             kinds["intercepts"] |= {*names} - {variables.item_of.get(x[2]) for x in self.loadings}
         return kinds
 
     def _rows(self, key: Key, usual: float, number: int) -> list[Row]:
         """One parameter in each component. It has its `usual` value unless the text gives one."""
-        modifiers, k = self.said.get(key, Modifiers()), len(self.labels)
+        modifiers, k = self.stated.get(key, Modifiers()), len(self.labels)
         is_effect = key[:2] == (self.variables.membership, ops.EFFECT)
         if is_effect and k == 1:
             raise ModelError(
@@ -171,7 +179,9 @@ class TextModel:
         apart = self.differs(key) or max(len(modifiers.values), len(modifiers.labels)) > 1
         rows = []
         for i, component in enumerate(self.labels):
-            said: list[Any] = [own[i % len(own)] if own else None for own in modifiers]
+            said: list[Any] = [
+                entries[i % len(entries)] if entries else None for entries in modifiers
+            ]
             value, label, start = said
             if is_effect and i == 0 and len(modifiers.values) < k:
                 continue  # the reference
@@ -191,7 +201,7 @@ def _terms_of_options(options: Mapping[str, Any], factors: tuple[str, ...]) -> I
     if as_list(options.get("factors_on")) and not factors:
         raise ModelError("factors_on needs factors, and the model text has none.")
     effects = [([ops.LATENT], options.get("membership_on")), (factors, options.get("factors_on"))]
-    effects += [(as_list(x), own) for x, own in direct_effects(options.get("items_on")).items()]
+    effects += [(as_list(x), names) for x, names in direct_effects(options.get("items_on")).items()]
     for outcomes, covariates in effects:
         for lhs, rhs in product(outcomes, as_list(covariates)):
             yield Term(Name(str(lhs)), ops.EFFECT, Name(str(rhs)), Modifiers(), 0)

@@ -49,9 +49,11 @@ def stated_in(text: ModelText, variables: VariableNames, components: int, classe
     for line, names in text.same_thresholds:
         with on_line(line):
             for key, label in _same_thresholds(names, variables, line):
-                own = said.get(key, Modifiers())
-                said[key] = own if own.labels or own.values else own._replace(labels=(label,))
-    labels = {label for own in said.values() for label in own.labels if label}
+                before = said.get(key, Modifiers())
+                said[key] = (
+                    before if before.labels or before.values else before._replace(labels=(label,))
+                )
+    labels = {label for stated in said.values() for label in stated.labels if label}
     signs = [
         Formula(name, ops.EQUAL if name in labels else ops.DEFINED, f"-{quoted(_MINUS + name)}", at)
         for name, at in negated.items()
@@ -78,7 +80,7 @@ def _says_nothing(term: Term, variables: VariableNames, cut: set[str]) -> bool:
 
 def _negated(modifiers: Modifiers) -> Modifiers:
     values, labels, starts = modifiers
-    values, starts = (tuple(x and -x for x in own) for own in (values, starts))
+    values, starts = (tuple(x and -x for x in entries) for entries in (values, starts))
     return Modifiers(values, tuple(label and _MINUS + label for label in labels), starts)
 
 
@@ -108,29 +110,40 @@ def _same_thresholds(
 def _formulas(formulas: list[Formula], labels: set[str]) -> list[Row]:
     """The definitions, each after those that it uses, and then the linear restrictions."""
     defined: dict[str, Formula] = {}
-    for own in (x for x in formulas if x.op == ops.DEFINED):
-        if own.lhs in labels or own.lhs in defined:
-            raise mistake(own.line, f"{own.lhs!r} already names a parameter. Choose another name.")
-        defined[own.lhs] = own
+    for definition in (x for x in formulas if x.op == ops.DEFINED):
+        if definition.lhs in labels or definition.lhs in defined:
+            raise mistake(
+                definition.line,
+                f"{definition.lhs!r} already names a parameter. Choose another name.",
+            )
+        defined[definition.lhs] = definition
     known = [*sorted(x for x in labels if not x.startswith(TIE)), *defined]
-    for own in formulas:
-        for name in names_in(own.rhs) + (names_in(own.lhs) if own.op == ops.EQUAL else ()):
+    for formula in formulas:
+        for name in names_in(formula.rhs) + (
+            names_in(formula.lhs) if formula.op == ops.EQUAL else ()
+        ):
             if name not in labels and name not in defined:
                 advice = nearest(name, known) or f" Label a parameter, as in {quoted(name)}*x2."
-                raise mistake(own.line, f"{name!r} is no label.{advice}")
-    uses = {name: [x for x in names_in(own.rhs) if x in defined] for name, own in defined.items()}
+                raise mistake(formula.line, f"{name!r} is no label.{advice}")
+    uses = {
+        name: [x for x in names_in(formula.rhs) if x in defined]
+        for name, formula in defined.items()
+    }
     try:
         order = list(TopologicalSorter(uses).static_order())
     except CycleError as error:
         name = error.args[1][0]
         raise mistake(defined[name].line, f"{name!r} is defined by means of itself.") from None
     place = {name: i for i, name in enumerate(defined)}
-    if all(place[x] < place[name] for name, own in uses.items() for x in own):
+    if all(place[x] < place[name] for name, used_names in uses.items() for x in used_names):
         order = list(defined)
-    for own in (x for x in formulas if x.op == ops.EQUAL):
-        with on_line(own.line):
-            used = {*linear_form(own.lhs)[0], *linear_form(own.rhs)[0]}
+    for restriction in (x for x in formulas if x.op == ops.EQUAL):
+        with on_line(restriction.line):
+            used = {*linear_form(restriction.lhs)[0], *linear_form(restriction.rhs)[0]}
             for name in (x for x in reversed(order) if x in used):
                 used |= {*linear_form(defined[name].rhs)[0]}
     restrictions = (x for x in formulas if x.op == ops.EQUAL)
-    return [Row(*own[:3], free=False) for own in (*map(defined.__getitem__, order), *restrictions)]
+    return [
+        Row(*formula[:3], free=False)
+        for formula in (*map(defined.__getitem__, order), *restrictions)
+    ]

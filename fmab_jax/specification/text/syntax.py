@@ -119,7 +119,7 @@ class ModelText:
     def line_of(self, word: str) -> int | None:
         """The first line on which a variable is named."""
         named = ((x.line, name.word) for x in self.terms for name in (x.lhs, x.rhs))
-        return next((line for line, own in named if name_key(own) == name_key(word)), None)
+        return next((line for line, name in named if name_key(name) == name_key(word)), None)
 
     def without_membership(self) -> Self:
         """The text for a single component, which nothing predicts."""
@@ -201,11 +201,11 @@ def _terms(left: Tokens, op: str, right: Tokens) -> Iterator[Term]:
     for part in split(right, "+"):
         *before, last = split(part, "*", "?")
         modifiers, place, line = Modifiers(), 0, last[0].line
-        for own in before:
-            place += len(own) + 1
-            new = _modifier(own)
+        for prefix in before:
+            place += len(prefix) + 1
+            new = _modifier(prefix)
             if part[place - 1].text == "?":
-                new = _as_starts(new, own)
+                new = _as_starts(new, prefix)
             try:
                 modifiers = modifiers.merged(new)
             except ModelError as error:
@@ -245,18 +245,18 @@ def _modifier(tokens: Tokens) -> Modifiers:
     function, inside = _call(tokens)
     if function not in ("start", "label"):
         return _entries(tokens)
-    given = _entries(inside, several=True)
+    entries = _entries(inside, several=True)
     if function == "start":
-        return _as_starts(given, tokens)
-    if given.values:
+        return _as_starts(entries, tokens)
+    if entries.values:
         raise mistake(tokens[0].line, f"{_excerpt(tokens)} must hold names.")
-    return given
+    return entries
 
 
-def _as_starts(given: Modifiers, tokens: Tokens) -> Modifiers:
-    if given.labels or given.starts:
+def _as_starts(entries: Modifiers, tokens: Tokens) -> Modifiers:
+    if entries.labels or entries.starts:
         raise mistake(tokens[0].line, f"a starting value must be a number; got {_excerpt(tokens)}.")
-    return Modifiers(starts=given.values)
+    return Modifiers(starts=entries.values)
 
 
 def _call(tokens: Tokens) -> tuple[str, Tokens]:
@@ -308,8 +308,8 @@ def _settings(comments: Tokens) -> Iterator[tuple[int, str, Any]]:
     """The line, name and value of each comment like `# fmab: components = 2`."""
     for comment in comments:
         found = _SETTING.fullmatch(comment.text)
-        for own in statements_in(found[1])[0] if found else ():
-            tokens, name = [x._replace(line=comment.line) for x in own], own[0].text
+        for statement in statements_in(found[1])[0] if found else ():
+            tokens, name = [x._replace(line=comment.line) for x in statement], statement[0].text
             if name not in (known := (*SETTINGS, SAME_THRESHOLDS)):
                 raise mistake(comment.line, f"{name!r} is no setting.{nearest(name, known)}")
             if len(tokens) < 3 or tokens[1].text != "=":

@@ -39,8 +39,8 @@ def text_of(rows: Sequence[Row], words: Words) -> str:
     _shorten_labels(parameters, usual)
     starts = "components" in text.settings
     sides = []
-    for key, own in parameters.items():
-        modifiers = list(_modifiers(own, key in markers, usual.differs(key), starts))
+    for key, of_key in parameters.items():
+        modifiers = list(_modifiers(of_key, key in markers, usual.differs(key), starts))
         if key[:2] == (variables.membership, ops.EFFECT) and modifiers[:1] == [
             _each(["0", *["NA"] * (k - 1)])
         ]:
@@ -95,8 +95,8 @@ def _by_parameter(
 def _shorten_labels(parameters: dict[Key, list[Row]], usual: TextModel) -> None:
     """Number our own labels afresh, and drop those that tie only what is shared anyway."""
     users: dict[str, list[Key]] = {}
-    for key, own in parameters.items():
-        for row in (x for x in own if x.label.startswith(".p")):
+    for key, of_key in parameters.items():
+        for row in (x for x in of_key if x.label.startswith(".p")):
             users.setdefault(row.label, []).append(key)
     names, count = {}, 0
     for label, keys in users.items():
@@ -104,8 +104,8 @@ def _shorten_labels(parameters: dict[Key, list[Row]], usual: TextModel) -> None:
         idle = everywhere and not usual.differs(keys[0])
         count += not idle
         names[label] = None if idle else f"{TIE}{count}"
-    for key, own in parameters.items():
-        parameters[key] = [row._replace(label=names.get(row.label, row.label)) for row in own]  # type: ignore[arg-type]
+    for key, of_key in parameters.items():
+        parameters[key] = [row._replace(label=names.get(row.label, row.label)) for row in of_key]  # type: ignore[arg-type]
 
 
 def _modifiers(rows: list[Row], is_marker: bool, differs: bool, starts: bool) -> Iterator[str]:
@@ -133,10 +133,11 @@ def _number(value: float) -> str:
 def _lines(sides: Sequence[Side]) -> Iterator[str]:
     """One formula for each left side, and one for neighbours that have the same right side."""
     formulas = [
-        (lhs, op, [side[2] for side in own]) for (lhs, op), own in groupby(sides, lambda x: x[:2])
+        (lhs, op, [side[2] for side in group])
+        for (lhs, op), group in groupby(sides, lambda x: x[:2])
     ]
-    for (op, terms), own in groupby(formulas, lambda formula: formula[1:]):
-        parts = [formula[0] for formula in own]
+    for (op, terms), group in groupby(formulas, lambda formula: formula[1:]):
+        parts = [formula[0] for formula in group]
         parts[-1:] = [f"{parts[-1]} {op} {terms[0]}", *terms[1:]]
         line = parts[0]
         for part in parts[1:]:

@@ -71,7 +71,7 @@ def statements_in(text: str) -> tuple[list[list[Token]], list[Token]]:
                 statements.append([])
             else:
                 statements[-1].append(token)
-    return [own for own in statements if own], comments
+    return [statement for statement in statements if statement], comments
 
 
 def split(tokens: Tokens, *signs: str) -> list[list[Token]]:

@@ -26,12 +26,14 @@ class VariableNames:
         self.coding, self.factors = coding, factors
         self.items = dict(zip(coding.item_names, items_of(coding), strict=True))
         self.covariates = {covariate.name: covariate for covariate in coding.covariates}
-        self.own: dict[str, list[Key]] = {name: [] for name in self.items}  # apart from loadings
+        self.item_keys: dict[str, list[Key]] = {
+            name: [] for name in self.items
+        }  # apart from loadings
         for row, _ in Words(coding, (), components).rows():
             if row[1:3] == (ops.SHARE, "share"):
                 self.membership = row.lhs
-            elif row.lhs in self.own and _is_own(row):
-                self.own[row.lhs].append(row[:3])
+            elif row.lhs in self.item_keys and _is_of_one_item(row):
+                self.item_keys[row.lhs].append(row[:3])
         observed = (*coding.selected, *self.items, *self.covariates)
         self._spellings = {name_key(name): name for name in observed}
 
@@ -42,11 +44,11 @@ class VariableNames:
 
     def locations(self, item: str) -> list[Key]:
         """An item's intercepts, or the thresholds that stand in their place."""
-        return [key for key in self.own[item] if key[1] in (ops.INTERCEPT, ops.THRESHOLD)]
+        return [key for key in self.item_keys[item] if key[1] in (ops.INTERCEPT, ops.THRESHOLD)]
 
     def covaries(self, name: str) -> bool:
         """Whether this is a factor, or an item that has a residual variance."""
-        return name in self.factors or (name, ops.COVARIANCE, name) in self.own.get(name, ())
+        return name in self.factors or (name, ops.COVARIANCE, name) in self.item_keys.get(name, ())
 
     def spelled(self, word: str) -> str:
         """A name as the data spell it."""
@@ -182,9 +184,9 @@ class VariableNames:
         if item.word not in self.items or item.level is not None:
             raise ModelError(f"{str(item)!r} is no item, so it has no thresholds.")
         usual = ops.INTERCEPT, ops.COVARIANCE
-        known = {key[2] or key[1]: key for key in self.own[item.word] if key[1] not in usual}
+        known = {key[2] or key[1]: key for key in self.item_keys[item.word] if key[1] not in usual}
         if self.items[item.word].categories == 2 and self.items[item.word].has_intercept:
-            known["t1"] = self.own[item.word][0]
+            known["t1"] = self.item_keys[item.word][0]
         if str(which) not in known:
             advice = nearest(str(which), known) or " Change its type with item_types= in `read`."
             raise ModelError(f"{self._kind(item.word)}, which has no {str(which)!r}.{advice}")
@@ -205,5 +207,5 @@ class VariableNames:
         return f"{item!r} was read as an item of the type {self.items[item].name!r}"
 
 
-def _is_own(row: Row) -> bool:
+def _is_of_one_item(row: Row) -> bool:
     return row.op != ops.EFFECT and (row.op != ops.COVARIANCE or row.lhs == row.rhs)

@@ -25,12 +25,13 @@ from fmab_jax.integration.quadrature import check_points
 from fmab_jax.integration.traced_likelihood import route_and_rule
 from fmab_jax.model import inputs
 from fmab_jax.model.batches import batches
-from fmab_jax.model.factored import Factored, continuous_batch, factored, residual_matrices
+from fmab_jax.model.factored import as_correlations, continuous_batch, factored, residual_matrices
 from fmab_jax.model.inputs import check_shapes, checked_params
 from fmab_jax.model.items import Item
 from fmab_jax.model.mixture import from_means, ruled_out
 from fmab_jax.model.params import Params
 from fmab_jax.model.population import (
+    at_extreme,
     extreme_answers,
     extreme_shares,
     placements,
@@ -38,9 +39,9 @@ from fmab_jax.model.population import (
     without_extremes,
 )
 from fmab_jax.model.predictor import factor_means, linear_predictor
-from fmab_jax.model.sample import Sample, answered
+from fmab_jax.model.sample import Sample
 from fmab_jax.runtime.forks import refuse_if_forked
-from fmab_jax.runtime.matrices import Array, cholesky, diagonals
+from fmab_jax.runtime.matrices import Array, cholesky
 from fmab_jax.runtime.precision import einsum
 
 _CELLS = 2**21  # held at a time when each person has nodes or predictors of their own
@@ -103,10 +104,8 @@ class FactorMixtureDistribution(Distribution):
         groups: Any = None,
         validate_args: bool | None = None,
     ) -> None:
-        if not isinstance(params, tuple) or len(params) != len(Params._fields):
-            raise ModelError(f"params must be a Params; got {type(params).__name__}.")
+        params = inputs.as_params(params)
         refuse_if_forked()
-        params = params if isinstance(params, Params) else Params(*params)
         self.params = params._map(lambda field: jnp.asarray(field, float))
         events, batched = event_shapes(self.params), batch_shapes(self.params)
         check_shapes(self.params._replace(**{name: np.empty(events[name]) for name in events}))
@@ -154,16 +153,13 @@ class FactorMixtureDistribution(Distribution):
         if model.residual_covariances is not None:
             batch = continuous_batch(items)
             normals = jax.random.normal(jax.random.fold_in(key, 3), (*shape, len(batch.columns)))
-            residuals = einsum("...ijl,...l->...ji", _correlation_roots(model, items), normals)
+            roots = cholesky(as_correlations(residual_matrices(model, batch)))
+            residuals = einsum("...ijl,...l->...ji", roots, normals)
             uniform = uniform.at[batch.columns].set(_inside(ndtr(in_chosen_component(residuals))))
         answers = jnp.zeros(uniform.shape, int if self.support.is_discrete else float)
         for batch in batches(items):
-            arguments = (
-                uniform[batch.columns],
-                batch.rows_of(predictor),
-                batch.ancillary_of(ancillary),
-            )
-            drawn = batch.item.draw(*arguments, self.link)
+            arguments = batch.rows_of(predictor), batch.ancillary_of(ancillary), self.link
+            drawn = batch.item.draw(uniform[batch.columns], *arguments)
             answers = answers.at[batch.columns].set(drawn.astype(answers.dtype))
         answers = jnp.moveaxis(answers, 0, -1)
         if not (shares := extreme_shares(self.params)):
@@ -187,7 +183,7 @@ class FactorMixtureDistribution(Distribution):
             return logs
         logs += jnp.log1p(-sum(shares.values()))
         for name, share in shares.items():
-            possible = ((patterns == extreme_answers(items, name)) | ~answered(patterns)).all(-1)
+            possible = at_extreme(patterns, items, name)
             logs = jnp.where(possible, jnp.logaddexp(logs, jnp.log(share + 1e-30)), logs)
         return logs
 
@@ -220,14 +216,7 @@ class FactorMixtureDistribution(Distribution):
         return jax.lax.map(person, singly, batch_size=size).reshape(shape)
 
     def _centred(self) -> Array:
-        return from_means(self.params, self.covariates) if self.covariates is not None else None
-
-
-def _correlation_roots(model: Factored, items: tuple[Item, ...]) -> Array:
-    """Cholesky factors of the continuous items' residual correlations, (..., k, items, items)."""
-    matrices = residual_matrices(model, continuous_batch(items))
-    scales = diagonals(matrices) ** -0.5
-    return cholesky(matrices * scales[..., None] * scales[..., None, :])
+        return None if self.covariates is None else from_means(self.params, self.covariates)
 
 
 def _inside(chances: Array) -> Array:

@@ -115,7 +115,7 @@ def _dimensions(name: str, varies: bool) -> tuple[str, ...]:
     axes = ["item" if axis == "row" else axis for axis in AXES[name]]
     if len(set(axes)) < len(axes):
         axes[-1] = f"other_{axes[-1]}"
-    return ("component",) * varies + tuple(axes)
+    return ("component", *axes) if varies else tuple(axes)
 
 
 def _categories_above(coding: Coding, plan: Plan) -> list[tuple[str, ...]]:

@@ -23,7 +23,7 @@ from numpyro.distributions import ImproperUniform, constraints
 from scipy.linalg import null_space
 
 from fmab_jax.bayes.population_shape import put_shape, shape_log_density, with_shape
-from fmab_jax.bayes.prior_roles import as_written, joined, roles_of
+from fmab_jax.bayes.prior_roles import as_written, roles_of
 from fmab_jax.bayes.sampling_prior import (
     Hyperparameters,
     correlation_log_density,
@@ -35,7 +35,7 @@ from fmab_jax.bayes.sampling_prior import (
 from fmab_jax.integration.likelihood import Blocks, total_log_likelihood
 from fmab_jax.integration.quadrature import Rule
 from fmab_jax.integration.route import Route
-from fmab_jax.model.factored import Factored, expanded, factored
+from fmab_jax.model.factored import Factored, factored
 from fmab_jax.model.mixture import mixture_moments
 from fmab_jax.model.params import Params
 from fmab_jax.model.table.parameter_table import ParameterTable
@@ -81,7 +81,7 @@ def coordinates_of(structure: ParameterTable, params: Params, chart: Chart) -> n
     """The coordinates of a standardised model whose loadings lie in the chart (NumPy only)."""
     params = params._replace(weights=np.maximum(params.weights, 1e-6))
     vector = structure.coordinates.pack(params)
-    for _ in range(structure.factors * structure.regressed):  # a shift passes along the paths
+    for _ in range(structure.factors if structure.regressed else 0):  # shifts pass along the paths
         params = params._replace(means=params.means - origins(structure, vector))
         vector = structure.coordinates.pack(params)
     put_shape(structure, factored(params), vector)
@@ -121,12 +121,13 @@ def standardized_model(structure: ParameterTable, raw: Factored) -> tuple[Factor
 def params_at(structure: ParameterTable, coordinates: np.ndarray, chart: Chart) -> Params:
     """The standardised model at `coordinates`."""
     model, _ = standardized_model(structure, unstandardized(structure, coordinates, chart))
-    return expanded(model, structure.items, structure.varying_fields, structure.within)
+    return structure.params_of(model)
 
 
 def is_valid(structure: ParameterTable, coordinates: np.ndarray, chart: Chart) -> bool:
     """Whether the constrained blocks are within their range at `coordinates`."""
-    return not np.isnan(joined(unstandardized(structure, coordinates, chart))).any()
+    model = unstandardized(structure, coordinates, chart)
+    return not np.isnan(structure.coordinates.joined(model)).any()
 
 
 def prior_model(structure: ParameterTable, chart: Chart, prior: Hyperparameters) -> Factored:

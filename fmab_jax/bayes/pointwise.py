@@ -84,11 +84,8 @@ def log_likelihood_group(
     """
     draws, people = len(models) // chains, sample_of(table, weightless=True)
     rows = np.repeat(np.arange(table.n_rows), table.row_weights.astype(int))
-    pattern_of, chosen, rule = (
-        table.row_pattern[rows],
-        inference_data.evenly_spaced(draws, kept),
-        plan.rule(size),
-    )
+    pattern_of, rule = table.row_pattern[rows], plan.rule(size)
+    chosen = inference_data.evenly_spaced(draws, kept)
     how: dict[str, Any] = {"precision": plan.precision, "moving": plan.moving}
     values = np.empty((chains, kept, len(rows)))
     for chain, place in np.ndindex(chains, kept):

@@ -11,7 +11,7 @@ import numpy as np
 
 from fmab_jax.bayes.numpyro_model import origins, standardized_model
 from fmab_jax.bayes.population_shape import draw_shape, with_shape
-from fmab_jax.bayes.prior_roles import as_written, constrained_blocks, joined, roles_of, split
+from fmab_jax.bayes.prior_roles import as_written, constrained_blocks, roles_of
 from fmab_jax.bayes.sampling_prior import (
     Hyperparameters,
     SamplingPrior,
@@ -25,8 +25,8 @@ from fmab_jax.errors import ModelError
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import (
     Factored,
+    as_correlations,
     continuous_batch,
-    expanded,
     merged_items,
     residual_matrices,
 )
@@ -51,7 +51,10 @@ def draw_models(
 ) -> list[Params]:
     """`count` such models. Raises `ModelError` if too few proposals meet the constraints."""
     numbers = hyperparameters(prior, structure)
-    if joined(roles_of(structure).direct).any() or structure.correlated_residuals:
+    if (
+        structure.coordinates.joined(roles_of(structure).direct).any()
+        or structure.correlated_residuals
+    ):
         vectors = _accepted(numbers, structure, rng, count)
     else:
         vectors = np.vstack([_proposed(numbers, structure, rng, 1) for _ in range(count)])
@@ -61,7 +64,7 @@ def draw_models(
         draw_shape(structure, vector, numbers, rng)
         raw = with_shape(structure, structure.coordinates.unpack(vector), vector)
         model, _ = standardized_model(structure, raw)
-        models.append(expanded(model, structure.items, structure.varying_fields, structure.within))
+        models.append(structure.params_of(model))
     return models
 
 
@@ -77,7 +80,7 @@ def _accepted(
     prior: Hyperparameters, structure: ParameterTable, rng: np.random.Generator, count: int
 ) -> np.ndarray:
     """Rejection sampling, for each independent set of parameters by itself."""
-    slots, sets = joined(structure.coordinates.slots), _independent_sets(structure)
+    slots, sets = structure.coordinates.joined_slots, _independent_sets(structure)
     vectors, found = np.empty((count, len(sets))), np.zeros(sets.max() + 1, int)
     for attempt in range(_ROUNDS):
         size = min(count * 2**attempt, max(1, _BATCH // len(slots)))
@@ -101,7 +104,7 @@ def _accepted(
 def _independent_sets(structure: ParameterTable) -> np.ndarray:
     """A number for each slot. Those in one block, or in one item's loadings, have the same."""
     coordinates, sets = structure.coordinates, np.arange(structure.coordinates.size)
-    slots = joined(coordinates.slots)
+    slots = coordinates.joined_slots
     blocks = [slots[index] for block in constrained_blocks(structure) for index in block.places]
     if structure.correlated_residuals:
         blocks.append(slots[_residual_places(structure)])
@@ -113,8 +116,7 @@ def _independent_sets(structure: ParameterTable) -> np.ndarray:
 
 def _residual_places(structure: ParameterTable) -> np.ndarray:
     """The entries of the residuals' variances and covariances."""
-    slots = structure.coordinates.slots
-    places = split(np.arange(len(joined(slots))), slots)
+    places = structure.coordinates.places
     variances = places.ancillary[continuous_batch(structure.items).ancillary]
     return np.append(variances, places.residual_covariances)
 
@@ -124,7 +126,7 @@ def _log_chances(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each block's entries, and the log-chance that each vector is kept; NaN if it is invalid."""
     coordinates = structure.coordinates
-    entries = joined(coordinates.entries(vectors))
+    entries = coordinates.joined(coordinates.entries(vectors))
     with np.errstate(all="ignore"):
         models = coordinates.unpack(vectors)
         roots = as_written(structure, models).roots
@@ -194,8 +196,9 @@ def _propose_thresholds(
     vectors: np.ndarray, prior: Hyperparameters, structure: ParameterTable, rng: np.random.Generator
 ) -> None:
     """Draw the free thresholds of a constrained item apart from the others, and only then sort."""
-    slots, first = joined(structure.coordinates.slots), joined(roles_of(structure).first)
-    for block in structure.coordinates.blocks:
+    coordinates = structure.coordinates
+    slots, first = coordinates.joined_slots, coordinates.joined(roles_of(structure).first)
+    for block in coordinates.blocks:
         if isinstance(block, ItemValues) and not block.item.has_intercept:
             must_rise = block.item.check(-np.arange(block.item.n_values)[:, None]) is not None
             scale = prior.intercept_scale / block.item.unit(structure.link)
@@ -229,9 +232,7 @@ def _propose_residuals(
     shape, p = (len(vectors), *first.shape), first.shape[-1]
     if _all_residuals_covary(structure):
         law = wishart(p + 1 + prior.covariance_strength, np.eye(p))
-        drawn = law.rvs(shape[0] * shape[1], rng).reshape(shape)
-        scales = diagonals(drawn) ** -0.5
-        correlations = drawn * scales[..., None] * scales[..., None, :]
+        correlations = as_correlations(law.rvs(shape[0] * shape[1], rng).reshape(shape))
     else:
         correlations = rng.uniform(-1, 1, shape)
     deviations = np.sqrt(diagonals(residual_matrices(coordinates.unpack(vectors), batch)))

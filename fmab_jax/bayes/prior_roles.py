@@ -7,7 +7,6 @@ import numpy as np
 
 from fmab_jax.model.factored import Factored
 from fmab_jax.model.table.blocks import Block, Covariances, ItemValues, RootRows
-from fmab_jax.model.table.entries import numbered
 from fmab_jax.model.table.parameter_table import ParameterTable
 
 
@@ -25,12 +24,12 @@ class PriorRoles(NamedTuple):
 def roles_of(structure: ParameterTable) -> PriorRoles:
     """Those of one table."""
     coordinates, q = structure.coordinates, structure.factors
-    slots = joined(coordinates.slots)
+    slots = coordinates.joined_slots
     first, direct = np.zeros((2, len(slots)), bool)
     first[np.unique(slots, return_index=True)[1]] = True
     for block in constrained_blocks(structure):
         direct[block.places] = not isinstance(block, RootRows)
-    firsts, directs = (split(x, coordinates.slots) for x in (first & (slots >= 0), direct))
+    firsts, directs = coordinates.split(first & (slots >= 0)), coordinates.split(direct)
 
     places = structure.positions.covariances.reshape(structure.components, q * q)
     matrices = np.hstack([structure.numbers[places], structure.values[places]])
@@ -76,15 +75,3 @@ def as_written(structure: ParameterTable, model: Factored) -> Factored:
         effects = system @ model.factor_effects
     means = (system * means[..., None, :]).sum(-1)
     return model._replace(means=means, roots=system @ model.roots, factor_effects=effects)
-
-
-def joined(model: Factored) -> np.ndarray:
-    """All the entries of `model` along one last axis, as the blocks' `places` counts them."""
-    leading = model.log_weights.shape[:-1]
-    return np.concatenate([x.reshape(*leading, -1) for x in model if x is not None], axis=-1)
-
-
-def split(entries: np.ndarray, like: Factored) -> Factored:
-    """The inverse of `joined`, for one model."""
-    places = iter(numbered(x.shape for x in like if x is not None))
-    return Factored(*(x if x is None else entries[next(places)] for x in like))

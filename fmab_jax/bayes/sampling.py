@@ -171,7 +171,7 @@ def _far_means(plan: Plan, prior: SamplingPrior, mode: Params, table: Data) -> I
     distances = abs(means) * roles_of(structure).first.means * ~free.shiftable
     distances = distances * ~free.rescalable  # or else the prior is on a ratio, with heavy tails
     if structure.constrained and (far := distances > _FAR * prior.separation).any():
-        rows = named_rows(structure, _words(plan, table), structure.positions.means[far])
+        rows = named_rows(_words(plan, table), structure.positions.means[far])
         wide = math.ceil(distances.max())
         yield (
             f"The row(s) {rows} lie up to {wide} standard units from the centre of their "

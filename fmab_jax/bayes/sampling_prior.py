@@ -180,10 +180,8 @@ def residual_correlation_log_density(
     structure: ParameterTable, model: Factored, prior: Hyperparameters
 ) -> Array:
     """LKJ's law, at most 0, for each matrix of residuals that has a covariance of its own."""
-    xp, counted = (
-        namespace(model.ancillary),
-        roles_of(structure).first.residual_covariances.any((1, 2)),
-    )
+    xp = namespace(model.ancillary)
+    counted = roles_of(structure).first.residual_covariances.any((1, 2))
     matrices = residual_matrices(model, continuous_batch(structure.items))
     scales = xp.exp(-0.5 * xp.log(diagonals(matrices)))
     logs = xp.linalg.slogdet(matrices * scales[..., None] * scales[..., None, :])[1]
@@ -212,7 +210,6 @@ def correlation_log_density(
 def logits_per_loading(structure: ParameterTable) -> np.ndarray:
     """What a unit of each loading's slot is worth in logits: the most, if it serves several."""
     slots, units = structure.coordinates.slots.loadings, np.ones(structure.coordinates.size + 1)
-    multipliers = np.broadcast_to(structure.multipliers, structure.values.shape)
-    of_entries = multipliers[structure.positions.loadings[:, : slots.shape[1]]]
+    of_entries = structure.row_multipliers[structure.positions.loadings[:, : slots.shape[1]]]
     np.maximum.at(units, slots, structure.units[:, None, None] * of_entries)
     return units[slots]

@@ -29,7 +29,7 @@ def check_ties(structure: ParameterTable, words: Words) -> None:
     broken = np.flatnonzero(abs(structure.departures(mixture_alone)) > _ROUNDING)
     if len(broken):
         raise ModelError(
-            f"sample has no prior for the tie of {named_rows(structure, words, broken)}, while "
+            f"sample has no prior for the tie of {named_rows(words, broken)}, while "
             "the origin or unit of their factor is arbitrary. Set those by fixing other rows, "
             "or use fit."
         )
@@ -44,7 +44,7 @@ def check_ties(structure: ParameterTable, words: Words) -> None:
     for slot in np.intersect1d(of_covariances, slots.roots[:, diagonal])[:1]:
         raise ModelError(
             "sample has no prior for a variance that is tied to an earlier covariance: "
-            f"{named_rows(structure, words, at.covariances[slots.roots == slot])}. Clear their "
+            f"{named_rows(words, at.covariances[slots.roots == slot])}. Clear their "
             "label, or use fit."
         )
 
@@ -55,13 +55,13 @@ def _check_shape(structure: ParameterTable, words: Words) -> None:
     tied = (numbers[rows] != FIXED) & ((numbers[rows, None] == numbers).sum(1) > 1)
     if tied.any():
         raise ModelError(
-            f"sample has no prior for the tie of {named_rows(structure, words, rows[tied])}. "
+            f"sample has no prior for the tie of {named_rows(words, rows[tied])}. "
             "Clear their label, or use fit."
         )
     nonzero = at.skewness[structure.values[at.skewness] != 0]
     if len(nonzero) and (structure.free.skewness.any() or structure.symmetries.rescalable.any()):
         raise ModelError(
-            f"sample has no prior for a model that fixes {named_rows(structure, words, nonzero)} "
+            f"sample has no prior for a model that fixes {named_rows(words, nonzero)} "
             "while a factor's skewness or unit is free. Free it, fix it at 0, or use fit."
         )
 

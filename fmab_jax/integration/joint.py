@@ -88,7 +88,8 @@ def design(patterns: Array, route: Route) -> Array:
     for batch in route.roles.tabulated:
         y, answered = _apart([x.T for x in answers_to(patterns, batch.columns, gaps=route.gaps)])
         statistics.append(batch.item.statistics(y.reshape(1, -1)).reshape(-1, people))
-        observed += [answered] * route.gaps
+        if route.gaps:
+            observed.append(answered)
     return _apart(xp.concatenate(_apart([*statistics, *observed, xp.ones((1, people), bool)])))
 
 
@@ -162,10 +163,10 @@ def _in_products(at_nodes: list[tuple[Array, Array]], log_mass: Array, route: Ro
 
     def evaluate(patterns: Array, terms: Array) -> tuple[Array, Array]:
         answers = taken(patterns, columns, axis=1)
-        answers = (jnp.where(answers >= 0, answers, radix - 1) if route.gaps else answers).astype(
-            "i4"
-        )
-        answers = jax.lax.pad(answers, np.int32(0), [(0, 0, 0), (0, length * runs - items, 0)])
+        if route.gaps:
+            answers = jnp.where(answers >= 0, answers, radix - 1)
+        widths = [(0, 0, 0), (0, length * runs - items, 0)]
+        answers = jax.lax.pad(answers.astype("i4"), np.int32(0), widths)
         rows = (answers.reshape(-1, length, runs) * places[:, None]).sum(1, np.int32).T + first
         if rounds == 1:
             mass = _product_of_rows(table, rows) * start

@@ -65,7 +65,8 @@ def personal_terms(model: Reduced, people: Sample, rule: Rule, route: Route) -> 
     if model.normal:
         densities, *frame = _normal_posterior(model, people, route)
         terms += densities[..., None]
-        frames += [frame] * route.moving
+        if route.moving:
+            frames.append(frame)
     kinds = [
         _answers(batch, part, people, route.link)
         for batch, part in zip(route.roles.personal, model.personal, strict=True)
@@ -166,9 +167,8 @@ def _joint_posterior(
         1, keepdims=True
     )
     pulls = matmul(undo, observed[:, None, :, None] * slopes)
-    left = (1 + 1e3 * np.finfo(slopes.dtype).eps) * np.eye(
-        slopes.shape[-1], dtype=slopes.dtype
-    ) - matmul(pulls.mT, pulls)
+    prior = (1 + 1e3 * np.finfo(slopes.dtype).eps) * np.eye(slopes.shape[-1], dtype=slopes.dtype)
+    left = prior - matmul(pulls.mT, pulls)
     return -0.5 * (logs + (white**2).sum(-1)), (pulls * white[..., None]).sum(-2), cholesky(left)
 
 

@@ -72,7 +72,7 @@ def posterior(
         lacking = np.isnan(people.covariates).any(1)
         people = people._replace(covariates=np.nan_to_num(from_means(params, people.covariates)))
     moments = moments and q > 0
-    if moments and not any(route.roles[:2]):
+    if moments and route.closed_form:
         rule = gauss_hermite(q, 2) if params.covariances.any() else rule  # exact for two moments
     rule = route.bent(rule)
     placed = np.pad(placements(model), [(0, 0), (0, rule.nodes.shape[1] - q), (0, 0)])
@@ -136,7 +136,7 @@ def _exact_width(rule: Rule, route: Route) -> int:
     q = rule.nodes.shape[1]
     width = 1 if rule.size == 1 else {1: 64, 2: 256}.get(q, 1024)
     width = 32 if route.nesting else min(width, 128) if route.centred else width
-    return width if any(route.roles[:2]) else min(width, 2**q)
+    return min(width, 2**q) if route.closed_form else width
 
 
 def _components(model: Reduced, mixture: Any) -> list[tuple[Reduced, Any]]:

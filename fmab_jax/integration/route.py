@@ -71,6 +71,11 @@ class Route:
         """The batches of items in each role."""
         return _roles(self.items, self.direct, self.moving, self.skewed)
 
+    @property
+    def closed_form(self) -> bool:
+        """Whether all items are integrated without nodes."""
+        return not (self.roles.tabulated or self.roles.personal)
+
     def on(self, rule: Rule) -> "Route":
         """The route that `rule` is meant for."""
         if isinstance(rule, NestedRule):

@@ -47,10 +47,8 @@ class Scorer:
     def __call__(self, people: Sample) -> Reduced:
         """The gradient of each one's log-probability, with the people on a leading axis."""
         xp, (weights, terms) = namespace(self.model.log_weights), self._posterior(people)
-        by_cell, pairs = (
-            weights.transpose(1, 2, 0),
-            zip(self.tables, self._answers(people), strict=True),
-        )
+        by_cell = weights.transpose(1, 2, 0)
+        pairs = zip(self.tables, self._answers(people), strict=True)
         rows = [by_cell.sum(1, keepdims=True), *(t.mean_scores(by_cell, x) for t, x in pairs)]
         gradient = self.from_rows(xp.concatenate(rows, axis=1).transpose(2, 0, 1))
         if not has_personal_parameters(self.model):

@@ -56,7 +56,7 @@ def log_likelihood(
 def route_and_rule(params: Params, link: str, points: int | None, size: int) -> tuple[Route, Rule]:
     """Those for `params`, which may be traced. The rule is the user's, or ours of `size` nodes."""
     q, route = params.means.shape[-1], route_of(params, link, any_values=True)
-    exact = not q or not (route.roles.tabulated or route.roles.personal)
+    exact = not q or route.closed_form
     return route, route.bent(select_rule(q, points, 1 if exact else size))
 
 

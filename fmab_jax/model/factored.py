@@ -8,7 +8,7 @@ import numpy as np
 from fmab_jax.model.batches import Batch, batches, merged
 from fmab_jax.model.items import ANCILLARY_FIELDS, Item
 from fmab_jax.model.params import AXES, ITEM_FIELDS, Params, ancillary_values
-from fmab_jax.runtime.matrices import Array, cholesky, namespace
+from fmab_jax.runtime.matrices import Array, cholesky, diagonals, namespace
 
 
 class Factored(NamedTuple):
@@ -118,14 +118,19 @@ def residual_matrices(model: Factored, batch: Batch) -> Array:
     return pairs + pairs.mT + variances[..., None] * np.eye(len(rows), dtype=pairs.dtype)
 
 
+def as_correlations(covariances: Array) -> Array:
+    """Covariance matrices, scaled to have ones on their diagonals."""
+    scales = diagonals(covariances) ** -0.5
+    return covariances * scales[..., None] * scales[..., None, :]
+
+
 def unexplained(model: Factored, batch: Batch) -> np.ndarray:
     """Each residual's variance given the others, (..., items, K). It is infinite if fixed at 0."""
     variances = batch.item.latent_variance(np.moveaxis(model.ancillary, -2, 0)[batch.ancillary], "")
     exact = (variances := np.moveaxis(variances, 0, -2)) < _NO_VARIANCE
     if model.residual_covariances is not None:
-        matrices = residual_matrices(model, batch) + exact.mT[..., None] * np.eye(
-            len(batch.columns)
-        )
+        identity = np.eye(len(batch.columns))
+        matrices = residual_matrices(model, batch) + exact.mT[..., None] * identity
         sizes, axes = np.linalg.eigh(np.nan_to_num(matrices, posinf=0))
         variances = 1 / (axes**2 / np.maximum(sizes, _NO_VARIANCE)[..., None, :]).sum(-1).mT
     return np.where(exact, np.inf, variances)

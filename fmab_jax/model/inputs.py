@@ -186,13 +186,18 @@ def _check_population(params: Params) -> None:
             )
 
 
-def usable_params(params: Params) -> Params:
-    """One model's `params` as arrays, checked as far as tracing allows."""
+def as_params(params: Any) -> Params:
+    """A `Params`, from one or from a plain tuple of its first five arrays."""
     if not isinstance(params, tuple) or len(params) != len(Params._fields):
         raise ModelError(f"params must be a Params; got {type(params).__name__}.")
-    if not is_traced(params):
+    return params if isinstance(params, Params) else Params(*params)
+
+
+def usable_params(params: Params) -> Params:
+    """One model's `params` as arrays, checked as far as tracing allows."""
+    if not is_traced(params := as_params(params)):
         return checked_params(params)
-    params = (params if isinstance(params, Params) else Params(*params))._map(jnp.asarray)
+    params = params._map(jnp.asarray)
     check_shapes(params)
     return params
 

@@ -6,7 +6,7 @@ covariates, the factors' moments are those of people whose covariates are at the
 
 import numpy as np
 
-from fmab_jax.model.factored import expanded, factored
+from fmab_jax.model.factored import factored
 from fmab_jax.model.mixture import (
     from_means,
     membership_shares,
@@ -143,7 +143,7 @@ def tidied(params: Params, structure: ParameterTable) -> Params:
     model = factored(params)
     if structure.varying_fields:
         model = structure.coordinates.unpack(structure.coordinates.flatten(model))
-    tidy = expanded(model, structure.items, structure.varying_fields, structure.within)
+    tidy = structure.params_of(model)
     kept = "weights", "means", "covariances", "covariate_means"
     return tidy._replace(**{name: getattr(params, name) for name in kept})
 

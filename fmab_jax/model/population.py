@@ -74,9 +74,9 @@ def extreme_answers(items: tuple[Item, ...], name: str) -> np.ndarray:
     return np.array([(item.categories - 1) * (name == "ceiling") for item in items])
 
 
-def at_extreme(patterns: np.ndarray, items: tuple[Item, ...], name: str) -> np.ndarray:
+def at_extreme(patterns: Array, items: tuple[Item, ...], name: str) -> Array:
     """Whether each pattern gives only `extreme_answers`, apart from its gaps."""
-    return np.asarray(((patterns == extreme_answers(items, name)) | ~answered(patterns)).all(1))
+    return ((patterns == extreme_answers(items, name)) | ~answered(patterns)).all(-1)
 
 
 def extreme_logs(params: Params, patterns: np.ndarray) -> dict[str, np.ndarray]:

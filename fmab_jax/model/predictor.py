@@ -1,10 +1,7 @@
 """The linear predictor, through which the items answer to the factors (NumPy and JAX)."""
 
-import numpy as np
-
 from fmab_jax.model.factored import Factored
-from fmab_jax.runtime.matrices import Array, namespace
-from fmab_jax.runtime.precision import einsum
+from fmab_jax.runtime.matrices import Array, contracted
 
 
 def linear_predictor(model: Factored, factors: Array, covariates: Array = None) -> Array:
@@ -13,17 +10,17 @@ def linear_predictor(model: Factored, factors: Array, covariates: Array = None) 
     `factors` are z in each component, (..., k or 1, q). `covariates` are x, (..., m), measured from
     their means; None leaves them there. Leading axes broadcast, with any that the `model` has.
     """
-    predictor = model.intercepts + _einsum("...jir,...ir->...ji", model.loadings, factors)
+    predictor = model.intercepts + contracted("...jir,...ir->...ji", model.loadings, factors)
     if covariates is None or model.item_effects is None:
         return predictor
-    return predictor + _einsum("...jim,...m->...ji", model.item_effects, covariates)
+    return predictor + contracted("...jim,...m->...ji", model.item_effects, covariates)
 
 
 def factor_means(model: Factored, covariates: Array = None) -> Array:
     """E[z | component, x], shaped (..., k, q)."""
     if covariates is None or model.factor_effects is None:
         return model.means
-    return model.means + _einsum("...irm,...m->...ir", model.factor_effects, covariates)
+    return model.means + contracted("...irm,...m->...ir", model.factor_effects, covariates)
 
 
 def standard_slopes(model: Factored) -> Array:
@@ -38,8 +35,3 @@ def of_members(model: Factored, components: Array) -> Factored:
     return model._replace(
         **{name: x.swapaxes(0, 1)[components, :, None] for name, x in varying.items()}
     )
-
-
-def _einsum(formula: str, first: Array, second: Array) -> Array:
-    in_numpy = namespace(first) is namespace(second) is np
-    return (np.einsum if in_numpy else einsum)(formula, first, second)

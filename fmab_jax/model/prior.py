@@ -262,15 +262,12 @@ def _residual_prior(model: Factored, penalty: Penalty, structure: ParameterTable
     pushes = strength * PRIOR_VARIANCE + 300 * excess**2 / diagonals(precision)
     slopes = (precision * pushes[..., None, :]) @ precision - strength * precision
     on_logs = diagonals(slopes) * variances + strength * (1 - PRIOR_VARIANCE / variances)
-    to_ancillary = np.eye(model.ancillary.shape[-2], dtype=slopes.dtype)[
-        :, batch.ancillary[0, chosen]
-    ]
+    count, width = model.ancillary.shape[-2:]
+    to_ancillary = np.eye(count, dtype=slopes.dtype)[:, batch.ancillary[0, chosen]]
     to_rows = np.eye(len(structure.row_items), dtype=slopes.dtype)[:, batch.rows[0, chosen]]
     on_ancillary = to_ancillary @ on_logs.mT
     on_fields = {
-        "ancillary": on_ancillary
-        if model.ancillary.shape[-1] > 1
-        else on_ancillary.sum(-1, keepdims=True),
+        "ancillary": on_ancillary if width > 1 else on_ancillary.sum(-1, keepdims=True),
         "residual_covariances": 2 * xp.tril(to_rows @ slopes @ to_rows.T, -1),
     }
     return Term(value.sum(-1), 0, 0, on_fields)

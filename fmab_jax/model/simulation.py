@@ -7,7 +7,13 @@ import numpy as np
 from fmab_jax import limits
 from fmab_jax.errors import ModelError
 from fmab_jax.model.batches import batches
-from fmab_jax.model.factored import Factored, continuous_batch, factored, residual_matrices
+from fmab_jax.model.factored import (
+    Factored,
+    as_correlations,
+    continuous_batch,
+    factored,
+    residual_matrices,
+)
 from fmab_jax.model.inputs import checked_covariates, checked_link, checked_params
 from fmab_jax.model.items import Item
 from fmab_jax.model.mixture import from_means, membership_shares, ruled_out
@@ -15,7 +21,7 @@ from fmab_jax.model.params import Params
 from fmab_jax.model.population import extreme_answers, extreme_shares, placements, with_bend
 from fmab_jax.model.predictor import linear_predictor, of_members
 from fmab_jax.options import whole_number
-from fmab_jax.runtime.matrices import cholesky, diagonals
+from fmab_jax.runtime.matrices import cholesky
 
 _CHUNK = 2**14  # people whose answers are drawn at a time, to bound memory
 
@@ -104,8 +110,6 @@ def _correlate(
     from scipy.special import ndtr, ndtri
 
     batch = continuous_batch(items)
-    matrices = residual_matrices(model, batch)
-    deviations = np.sqrt(diagonals(matrices) + 1e-300)
-    for i, root in enumerate(cholesky(matrices / deviations[..., None] / deviations[:, None])):
+    for i, root in enumerate(cholesky(as_correlations(residual_matrices(model, batch)))):
         cells = np.ix_(batch.columns, components == i)
         uniform[cells] = ndtr(root @ ndtri(uniform[cells] + 1e-20))

@@ -116,12 +116,8 @@ def structure_from(rows: Sequence[Row], words: Words, link: str) -> ParameterTab
         within=1 if words.coding.groups is None else k // len(words.coding.groups.levels),
     )
     at, numbers = unsaid.positions, unsaid.numbers.copy()
-    for field in (
-        at.loadings,
-        at.means,
-        at.residual_covariances,
-        at.covariances[:, ~np.eye(q, dtype=bool)],
-    ):
+    between_factors = at.covariances[:, ~np.eye(q, dtype=bool)]
+    for field in at.loadings, at.means, at.residual_covariances, between_factors:
         numbers[field] = FIXED
     values, labels = np.zeros(len(numbers)), np.full(len(numbers), "", object)
     for r, j in words.observed.items():
@@ -263,7 +259,7 @@ def _check_values(table: ParameterTable, words: Words) -> None:
 
     def refuse(places: np.ndarray, reason: str) -> None:
         if places.size:
-            raise ModelError(f"The row(s) {named_rows(table, words, places)} {reason}")
+            raise ModelError(f"The row(s) {named_rows(words, places)} {reason}")
 
     is_fixed = ~table.free.shares
     total = fixed.shares.sum()

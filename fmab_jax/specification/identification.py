@@ -40,24 +40,23 @@ def check_identified(structure: ParameterTable, factor_names: tuple[str, ...]) -
         )
     plain = not (any(structure.varying) or structure.equal_loadings or structure.covariates)
     if structure.factors and not plain and _undetermined(thin, _implied_moments).any():
+        advice = ""
+        if structure.symmetries.loose_origin.any():
+            advice = " Where an item's loadings vary, let its intercepts vary too."
         raise NotIdentifiedError(
             "The model is not identified: different values of its parameters give every component "
             "the same means and associations. Let fewer parameters vary or have direct effects, "
             f"so that at least {structure.factors} item(s) anchor the factors, or name each "
-            "factor's items."
-            + " Where an item's loadings vary, let its intercepts vary too."
-            * bool(structure.symmetries.loose_origin.any())
+            f"factor's items.{advice}"
         )
 
 
 def check_rows_identified(structure: ParameterTable, words: Words) -> None:
     """Refuse a constrained table, in standard units, if the answers cannot determine some rows."""
-    for i, j in itertools.combinations(range(structure.components * structure.latent_groups), 2):
-        columns = (
-            structure.positions.of(structure.numbers),
-            structure.positions.of(structure.values),
-        )
-        fields = [column.by_component("shares", "membership_effects") for column in columns]
+    columns = map(structure.positions.of, (structure.numbers, structure.values))
+    fields = [column.by_component("shares", "membership_effects") for column in columns]
+    latent = range(structure.components) if structure.latent_groups else ()
+    for i, j in itertools.combinations(latent, 2):
         together = not structure.known_groups or i // structure.within == j // structure.within
         if together and all(np.array_equal(field[i], field[j]) for field in fields):
             raise NotIdentifiedError(
@@ -79,7 +78,7 @@ def check_rows_identified(structure: ParameterTable, words: Words) -> None:
     if loose.any():
         raise NotIdentifiedError(
             "The data cannot identify this table: the rows "
-            f"{named_rows(structure, words, rows[np.isin(thin.numbers, np.flatnonzero(loose))])} "
+            f"{named_rows(words, rows[np.isin(thin.numbers, np.flatnonzero(loose))])} "
             "can change together while the answers' distribution stays the same. Fix one of "
             "them, or tie it to another by a label."
         )
@@ -317,9 +316,7 @@ def _thinned(structure: ParameterTable) -> tuple[ParameterTable, np.ndarray]:
         fixed = np.where(numbers == FIXED, structure.values[rows], np.nan)
         role = item, np.where(numbers == FIXED, FIXED, ties).tobytes(), fixed.tobytes()
         seen[role] += 1
-        if seen[role] <= 2 * max(
-            structure.factors + 1, structure.components * (not structure.factors)
-        ):
+        if seen[role] <= 2 * (structure.factors + 1 if structure.factors else structure.components):
             kept.append(j)
     on_rows, on_ancillary = np.isin(owner, kept), np.isin(ancillary_owner, kept)
     by_row = {
@@ -334,7 +331,7 @@ def _thinned(structure: ParameterTable) -> tuple[ParameterTable, np.ndarray]:
         items=tuple(structure.items[j] for j in kept),
         numbers=structure.numbers[rows],
         values=structure.values[rows],
-        multipliers=np.broadcast_to(structure.multipliers, structure.values.shape)[rows],
+        multipliers=structure.row_multipliers[rows],
         varying=Varying(
             *(tuple(place[j] for j in chosen if j in place) for chosen in structure.varying)
         ),

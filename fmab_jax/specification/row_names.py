@@ -56,10 +56,9 @@ class Words(NamedTuple):
         measured = [j for j, name in enumerate(names) if name not in factors]
         for r, j in product(range(len(factors)), measured):
             row = Row(factors[r], ops.LOADING, names[j])
-            yield (
-                Row(names[j], ops.EFFECT, factors[r]) if factors[r] in names else row,
-                at.loadings[j, :, r],
-            )
+            if factors[r] in names:
+                row = Row(names[j], ops.EFFECT, factors[r])
+            yield row, at.loadings[j, :, r]
         for r, s in permutations(range(len(factors)), 2):
             yield Row(factors[s], ops.EFFECT, factors[r]), at.factor_regressions[:, s, r]
         yield from (pair for pair in self._item_rows(at) if pair[0].lhs not in factors)
@@ -76,7 +75,7 @@ class Words(NamedTuple):
             yield Row(name, ops.SKEWNESS), np.full(k, at.skewness[r])
         groups = ops.LATENT
         if coding.groups is not None:
-            groups = coding.groups.name + ops.WITHIN * (k > len(coding.groups.levels))
+            groups = coding.groups.name + (ops.WITHIN if k > len(coding.groups.levels) else "")
         for c, covariate in enumerate(covariates):
             for r, name in enumerate(factors):
                 yield Row(name, ops.EFFECT, covariate), at.factor_effects[:, r, c]
@@ -92,8 +91,9 @@ class Words(NamedTuple):
         for name, item, coded in zip(
             coding.item_names, items_of(coding), coding.items, strict=True
         ):
-            for label in (coded.labels[1:] if item.predictors > 1 else [""]) * item.has_intercept:
-                yield Row(name, ops.INTERCEPT, label), next(intercepts)
+            if item.has_intercept:
+                for label in coded.labels[1:] if item.predictors > 1 else [""]:
+                    yield Row(name, ops.INTERCEPT, label), next(intercepts)
             for value in range(item.n_values):
                 first = value == 0 and not item.has_intercept
                 yield _ancillary_row(name, item, value), next(intercepts if first else ancillary)
@@ -154,13 +154,10 @@ def words_of(structure: ParameterTable, coding: Coding, factors: tuple[str, ...]
     return Words(coding, factors, structure.components, structure.pairs)
 
 
-def named_rows(structure: ParameterTable, words: Words, chosen: np.ndarray) -> str:
+def named_rows(words: Words, chosen: np.ndarray) -> str:
     """The rows at the `chosen` positions, in words."""
-    labels, names, wanted = (
-        component_labels(words.coding, words.components),
-        [],
-        set(chosen.tolist()),
-    )
+    labels = component_labels(words.coding, words.components)
+    names, wanted = [], set(chosen.tolist())
     for row, places in words.rows():
         in_components = [label for label, at in zip(labels, places, strict=True) if at in wanted]
         names += (

@@ -143,11 +143,8 @@ def in_each_group(single: ParameterTable, groups: int) -> ParameterTable:
 
     Nothing links the groups' factors, so each group's first class sets their origin and unit.
     """
-    numbers, free, size = (
-        single.positions.of(single.numbers),
-        single.symmetries,
-        len(single.numbers),
-    )
+    numbers = single.positions.of(single.numbers)
+    free, size = single.symmetries, len(single.numbers)
     anchored = np.zeros(size + 1)  # the value of each parameter that is fixed here, plus 1
     anchored[numbers.means[0, free.shiftable]] = 1
     units = numbers.covariances[0].diagonal() if single.n_roots else numbers.means[-1]

@@ -34,9 +34,7 @@ class Parameter:
     title: str
     op: str = ""  # in the parameter table; by default its name
     several: bool = False  # whether an item may have more values than one
-    replaces_intercept: bool = (
-        False  # so that there are n_ancillary + 1 values, and not n_ancillary
-    )
+    replaces_intercept: bool = False  # so that there is one more value than `n_ancillary`
     unit_power: int = 0  # of the item's unit, if it has one
     bounds: tuple[float, float] = (-math.inf, math.inf)
     reaches_bound: bool = False  # whether an estimate may come to rest on the lower one
@@ -51,12 +49,10 @@ class Parameter:
         return ("row", self.name) if self.several else ("row",)
 
 
-# Both are filled as types are defined. The first two fields keep their order in a pytree.
+# Both are filled as types are defined: each type by its name, and the axes of each field of
+# `Params` that a type declares. The first two fields keep their order in a pytree.
 TYPES: dict[str, type["Item"]] = {}
-ANCILLARY_FIELDS: dict[str, tuple[str, ...]] = {
-    "thresholds": (),
-    "residual_variances": (),
-}  # their axes
+ANCILLARY_FIELDS: dict[str, tuple[str, ...]] = {"thresholds": (), "residual_variances": ()}
 
 
 def parameters() -> dict[str, Parameter]:

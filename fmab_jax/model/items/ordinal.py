@@ -69,9 +69,9 @@ class Ordinal(Cumulative):
         return *self.unconstrained(0, self.cuts(means, "probit") * scale), scale
 
     def reported(self, intercepts: Array, ancillary: Array) -> tuple[Array, Array]:
-        thresholds = (
-            -intercepts if ancillary is None else _centred_thresholds(ancillary) - intercepts
-        )
+        thresholds = -intercepts
+        if ancillary is not None:
+            thresholds = _centred_thresholds(ancillary) - intercepts
         return namespace(intercepts).zeros_like(intercepts), thresholds
 
     def unconstrained(self, intercepts: Array, values: Array) -> tuple[Array, Array]:
@@ -96,9 +96,8 @@ class Ordinal(Cumulative):
 def _centred_thresholds(ancillary: Array) -> Array:
     # A product with a small matrix compiles and differentiates faster than a cumulative sum.
     gaps = namespace(ancillary).exp(ancillary).reshape(len(ancillary), -1)
-    return product(_centred_sums(len(ancillary)).astype(ancillary.dtype), gaps).reshape(
-        -1, *ancillary.shape[1:]
-    )
+    sums = _centred_sums(len(ancillary)).astype(ancillary.dtype)
+    return product(sums, gaps).reshape(-1, *ancillary.shape[1:])
 
 
 @cache

@@ -16,7 +16,7 @@ def idle_directions(structure: ParameterTable, vectors: np.ndarray) -> np.ndarra
     Those that the table's restrictions undo come last.
     """
     model, (shifts, shears) = structure.coordinates.unpack(vectors), _idle(structure)
-    count = len(shifts) + len(shears) + int(structure.free.shares.any())
+    count = _count_idle(structure)
     changes = Factored(*(x if x is None else np.zeros((count, *x.shape)) for x in model))
     for i, r in enumerate(shifts):
         changes.intercepts[i], changes.means[i, ..., r] = model.loadings[..., r], -1
@@ -95,9 +95,12 @@ def free_directions(structure: ParameterTable, vector: np.ndarray, free: np.ndar
 @lru_cache(maxsize=256)
 def count_parameters(structure: ParameterTable) -> int:
     """The number of free parameters, once the factors' location, scale and rotation are fixed."""
+    return int(movable(structure).sum()) - _count_idle(structure) - len(structure.forbidden[0])
+
+
+def _count_idle(structure: ParameterTable) -> int:
     shifts, shears = _idle(structure)
-    idle = len(shifts) + len(shears) + int(structure.free.shares.any())
-    return int(movable(structure).sum()) - idle - len(structure.forbidden[0])
+    return len(shifts) + len(shears) + int(structure.free.shares.any())
 
 
 @lru_cache(maxsize=256)

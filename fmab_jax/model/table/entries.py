@@ -129,10 +129,8 @@ def model_of(entries: Entries, items: tuple[Item, ...]) -> Factored:
                 turned: Array = block.forward(values)
                 mended = block.forward(block.mended(values))
             turned = np.transpose(np.where(np.isnan(turned), mended, turned))
-            intercepts[batch.rows[:first]], ancillary[batch.ancillary] = (
-                turned[:first],
-                turned[first:],
-            )
+            intercepts[batch.rows[:first]] = turned[:first]
+            ancillary[batch.ancillary] = turned[first:]
     sizes, axes = np.linalg.eigh(entries.covariances)
     roots = cholesky(axes * abs(sizes)[:, None] @ axes.mT)
     shares = np.maximum(entries.shares, 1e-6)

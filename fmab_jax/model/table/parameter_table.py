@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fmab_jax.model.batches import row_items
-from fmab_jax.model.factored import factored
+from fmab_jax.model.factored import Factored, expanded, factored
 from fmab_jax.model.items import Item
 from fmab_jax.model.params import ITEM_FIELDS, Params, varies_with
 from fmab_jax.model.table.coordinates import Coordinates
@@ -62,9 +62,7 @@ class ParameterTable:
     exploratory: bool  # whether the factors may be rotated
     constrained: bool = False  # whether rows are fixed or tied as no option of `fit` would
 
-    source: "ParameterTable | None" = (
-        None  # the same table in the user's units, if this is not in them
-    )
+    source: "ParameterTable | None" = None  # in the user's units, if this table is not
 
     def __post_init__(self) -> None:
         free = self.numbers != FIXED
@@ -97,6 +95,11 @@ class ParameterTable:
         """Where each value of the model stands in the table."""
         return positions(self.items, self.factors, self.components, self.covariates, self.pairs)
 
+    @property
+    def row_multipliers(self) -> np.ndarray:
+        """The `multipliers`, with one for every row."""
+        return np.broadcast_to(self.multipliers, self.numbers.shape)
+
     @cached_property
     def free(self) -> Entries:
         """Whether each row is a parameter."""
@@ -111,11 +114,14 @@ class ParameterTable:
         """The value that `params` give each row, whether or not the table allows it."""
         return entries_of(factored(params), self.items, self.positions)
 
+    def params_of(self, model: Factored) -> Params:
+        """A `model` that the table allows, as users see it."""
+        return expanded(model, self.items, self.varying_fields, self.within)
+
     def at(self, parameters: np.ndarray) -> np.ndarray:
         """The rows' values at these values of the free `parameters`."""
-        return (
-            self.values + self.multipliers * np.append(self.restricted(parameters), 0)[self.numbers]
-        )
+        of_rows = np.append(self.restricted(parameters), 0)[self.numbers]
+        return self.values + self.multipliers * of_rows
 
     @cached_property
     def forbidden(self) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +150,7 @@ class ParameterTable:
     def departures(self, entries: Entries) -> np.ndarray:
         """How far each of the `entries` lies from the nearest ones that the table allows."""
         free, column = self.numbers != FIXED, entries.raveled()
-        weights = np.broadcast_to(self.multipliers, free.shape)[free]
+        weights = self.row_multipliers[free]
         sums = np.bincount(self.numbers[free], weights * (column - self.values)[free])
         return column - self.at(sums / np.bincount(self.numbers[free], weights**2))
 
@@ -304,7 +310,9 @@ class ParameterTable:
             self.differs(x).any() for x in ("factor_effects", "factor_regressions")
         ):
             fields.append("factor_effects")
-        return (*fields, *["item_effects"] * int(self.differs("item_effects").any()))
+        if self.differs("item_effects").any():
+            fields.append("item_effects")
+        return tuple(fields)
 
     @cached_property
     def anchor_rows(self) -> np.ndarray:

@@ -41,10 +41,9 @@ def text_of(rows: Sequence[Row], words: Words) -> str:
     sides = []
     for key, of_key in parameters.items():
         modifiers = list(_modifiers(of_key, key in markers, usual.differs(key), starts))
-        if key[:2] == (variables.membership, ops.EFFECT) and modifiers[:1] == [
-            _each(["0", *["NA"] * (k - 1)])
-        ]:
-            del modifiers[0]  # the first component is the reference anyway
+        reference = _each(["0", *["NA"] * (k - 1)])  # which the first component is anyway
+        if key[:2] == (variables.membership, ops.EFFECT) and modifiers[:1] == [reference]:
+            del modifiers[0]
         lhs, op, rhs = variables.written(key)
         if modifiers or key[1:] != (ops.SHARE, "share"):
             sides.append((lhs, op, "*".join([*modifiers, rhs])))
@@ -81,9 +80,8 @@ def _by_parameter(
     place = {name: i for i, name in enumerate(dict.fromkeys(names))}
 
     def order(key: Key) -> tuple[int, int]:
-        return _ORDER.index(key[1]) if key[1] in _ORDER else len(_ORDER), place.get(
-            key[0], len(place)
-        )
+        rank = _ORDER.index(key[1]) if key[1] in _ORDER else len(_ORDER)
+        return rank, place.get(key[0], len(place))
 
     zero = Row("", "", free=False, value=0.0)
     return {

@@ -40,7 +40,7 @@ _READING = ("items", "item_types", "categories")
 
 
 class FactorMixture(_Base):
-    """A factor mixture model as a scikit-learn clusterer, transformer and density estimator.
+    """A factor mixture model that scikit-learn can use to cluster, transform and score rows.
 
     The parameters are the options of `fmab_jax.fit`, and `items`, `item_types` and `categories`
     of `read`. X is anything that `read` takes, with NaN for a missing answer, and holds any
@@ -50,6 +50,14 @@ class FactorMixture(_Base):
         model_: The `Fit`, without the answers that it was fitted to.
         n_features_in_: The number of columns of X.
         feature_names_in_: Their names, if X had any.
+
+    Examples:
+        >>> import numpy as np
+        >>> import fmab_jax as fmab
+        >>> params = fmab.Params(np.zeros(6), np.ones((6, 1)), [1.0], [[0.0]], [[[1.0]]])
+        >>> X = fmab.simulate(params, 500).responses
+        >>> fmab.FactorMixture(factors=1).fit(X).transform(X).shape
+        (500, 1)
     """
 
     def __init__(
@@ -135,25 +143,25 @@ class FactorMixture(_Base):
         return self.fit(X, sample_weight=sample_weight).predict(X)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's most probable component, (n,): its number, or a known group's label."""
+        """Give each row's most probable component, (n,): its number, or a known group's label."""
         return np.array(self._model().predict(_readable(X)))
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each row's probability of belonging to each component, (n, k)."""
+        """Give each row's probability of belonging to each component, (n, k)."""
         return np.array(self._model().predict_proba(_readable(X)))
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's factor scores, (n, q); with factors=0, its membership probabilities."""
+        """Give each row's factor scores, (n, q), or with factors=0 its membership probabilities."""
         model, X = self._model(), _readable(X)
         return np.array(model.scores(X) if model.factors else model.predict_proba(X))
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-probability of the answers in each row, (n,)."""
+        """Give the log-probability of the answers in each row, (n,)."""
         table = data_of(self._model(), _readable(X))
         return posterior_of(self.model_, table).log_probabilities[table.row_pattern]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-likelihood of the people who have answers and any covariates."""
+        """Give the mean log-likelihood of the people who have answers and any covariates."""
         table = read(data_of(self._model(), _readable(X)), weights=_by_position(sample_weight))
         if not table.n:
             raise DataError("Nobody answered any item, so there is nothing to score.")
@@ -161,7 +169,7 @@ class FactorMixture(_Base):
         return float(sample.counts @ posterior_of(self.model_, sample).log_probabilities / table.n)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The columns of `transform`: the factors' names, or probability_0 and so on."""
+        """Name the columns of `transform`: the factors' names, or probability_0 and so on."""
         model = self._model()
         names = model.factor_names or [f"probability_{label}" for label in model.component_labels]
         return np.array(names, dtype=object)

@@ -73,7 +73,9 @@ class _Answers(constraints.Constraint):
 
 
 class FactorMixtureDistribution(Distribution):
-    """One person's answers to p items of any types, with factors and components integrated out.
+    """The NumPyro distribution of one person's answers to p items of any types.
+
+    The factors and components are integrated out, so a sampler meets only the parameters.
 
     Any field of `params` may have leading batch axes, which broadcast: weights shaped (n, k) give
     each person their own chances of membership, and means shaped (n, k, q) their own traits. An
@@ -89,6 +91,14 @@ class FactorMixtureDistribution(Distribution):
     It computes in JAX's current precision. A traced function cannot adapt its rule, so "auto" is
     a fixed one, of 64, 256 or 1,024 nodes for one, two or three factors; a number sets the
     Gauss-Hermite points per factor instead. Check that more points do not change your result.
+
+    Examples:
+        >>> import numpy as np
+        >>> import fmab_jax as fmab
+        >>> params = fmab.Params(np.zeros(3), np.ones((3, 1)), [1.0], [[0.0]], [[[1.0]]])
+        >>> answers = fmab.FactorMixtureDistribution(params)
+        >>> round(float(answers.log_prob(np.array([1, 1, 0]))), 3)
+        -2.27
     """
 
     pytree_data_fields = ("params", "covariates", "groups")
@@ -124,7 +134,10 @@ class FactorMixtureDistribution(Distribution):
         return _Answers(self.params.items)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Answers shaped sample_shape + batch_shape + (p,); integers unless any is continuous."""
+        """Draw answers, shaped sample_shape + batch_shape + (p,).
+
+        They are integers unless an item is continuous.
+        """
         items, shape = self.params.items, (*sample_shape, *self.batch_shape)
         model, x, keys = factored_batch(self.params), self._centred(), jax.random.split(key, 3)
         k, q = model.means.shape[-2:]
@@ -172,7 +185,7 @@ class FactorMixtureDistribution(Distribution):
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
-        """log P(answers), over the items that were answered."""
+        """Return the log-probability of the answers, over the items that were answered."""
         (p,), items = self.event_shape, self.params.items
         if np.shape(value)[-1:] != (p,):
             raise DataError(f"The answers have shape {np.shape(value)}; the model has {p} items.")

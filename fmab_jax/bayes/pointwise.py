@@ -25,7 +25,7 @@ _FEWEST_DRAWS = 100  # over all chains; Pareto smoothing needs about this many
 
 
 def posterior_memberships(result: Any, data: Any = None, *, draws: int = 1000) -> Any:
-    """Each row's probability of belonging to each component, (n, k), averaged over the posterior.
+    """Give each row's probability of each component, (n, k), averaged over the posterior.
 
     `result` comes from `sample`. `data` is anything that `read` takes, and by default the data
     that were sampled on. The average is over at most `draws` evenly spaced draws. The answer is a

@@ -80,6 +80,12 @@ def predictive_check(
     category, or else its mean and standard deviation; the share of people with each total score;
     each pair's log odds ratio (with ½ added to its four cells) or correlation; and each item's
     correlation with each covariate and known group.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> result = fmab.sample(fmab.verbal_aggression(), draws=0)
+        >>> fmab.predictive_check(result, group="prior", draws=100).table.columns.tolist()
+        ['observed', 'mean', 'low', 'high', 'p_value']
     """
     import pandas as pd
 

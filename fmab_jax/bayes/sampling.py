@@ -1,4 +1,4 @@
-"""`sample`: check the options, find the mode, run the chains, relabel, and say what is doubtful."""
+"""`sample`: check the options, find the mode, run the chains, and gather draws and warnings."""
 
 import json
 import math
@@ -93,6 +93,12 @@ def sample(
     Returns:
         ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (1.x), with variables named as in
         `Params` and reported in the same form as by `fit`.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> result = fmab.sample(fmab.gss_abortion())
+        >>> result.posterior["loadings"].shape  # chains, draws, items and factors
+        (4, 1000, 7, 1)
     """
     specification = Specification.of(locals())
     if not isinstance(prior, SamplingPrior):

@@ -24,8 +24,9 @@ from fmab_jax.runtime.matrices import Array, diagonals, namespace
 
 @dataclass(frozen=True, kw_only=True)
 class SamplingPrior:
-    """A proper prior, unchanged by rotation, by units, and by the order of items or components.
+    """The proper prior under which `sample` draws.
 
+    Neither rotation, nor units, nor the order of the items or the components changes it.
     A mixture is drawn, and then standardised as `fit` reports it, if its table leaves that open:
 
         weights ~ Dirichlet(1 + weight_strength)

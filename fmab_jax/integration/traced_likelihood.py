@@ -30,8 +30,9 @@ def log_likelihood(
     covariates: Array | None = None,
     groups: Array | None = None,
 ) -> Array:
-    """Σ weight · log P(row of `y`), with factors and components integrated out.
+    """Return the log-likelihood of the answers `y`, with factors and components integrated out.
 
+    It is the sum of the rows' log-probabilities, each multiplied by its entry in `weights`.
     `y` is (n, p) or one row. Categories are numbered from 0, so that 1 is yes, and a missing answer
     is NaN, or -1 unless the item is continuous. A model with effects needs `covariates` (n, m).
     `groups` gives each row's component where it is known, and is -1 elsewhere.
@@ -39,6 +40,13 @@ def log_likelihood(
     The function is pure and works under `jit`, `grad` and `vmap`. It computes in double precision;
     under a transformation the result is then rounded to JAX's current precision. A traced function
     cannot adapt its rule, so "auto" is a fixed and generous one here.
+
+    Examples:
+        >>> import numpy as np
+        >>> import fmab_jax as fmab
+        >>> params = fmab.Params(np.zeros(3), np.ones((3, 1)), [1.0], [[0.0]], [[[1.0]]])
+        >>> float(fmab.log_likelihood(params, [[1, 1, 0], [0, np.nan, 1]]).round(3))
+        -3.847
     """
     params = usable_params(params)
     link = inputs.checked_link(link, params.items)

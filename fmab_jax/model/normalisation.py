@@ -1,7 +1,6 @@
 """Changes of coordinates that leave the likelihood as it is, and the form that is reported.
 
-Functions that do not say otherwise take NumPy arrays, JAX arrays and tracers alike. With
-covariates, the factors' moments are those of people whose covariates are at their means.
+Functions that do not say otherwise take NumPy arrays, JAX arrays and tracers alike.
 """
 
 import numpy as np

@@ -54,7 +54,7 @@ class _RequiredArrays(NamedTuple):
 
 
 class Params(_RequiredArrays):
-    """A factor mixture model of p items, q factors and k components.
+    """The parameters of a factor mixture model of p items, q factors and k components.
 
     A person whose covariates lie x above `covariate_means` has
 
@@ -93,6 +93,21 @@ class Params(_RequiredArrays):
         varying: the item arrays and effects that differ by component, on a leading axis of k.
             Only `FactorMixtureDistribution`, which also takes batches, needs to be told.
         within: the number of components in each known group, which follow one another.
+
+    Examples:
+        Two equal classes lie on one trait, which three yes/no items measure.
+
+        >>> import numpy as np
+        >>> import fmab_jax as fmab
+        >>> params = fmab.Params(
+        ...     intercepts=np.array([-1.0, 0.0, 1.0]),
+        ...     loadings=np.ones((3, 1)),
+        ...     weights=np.array([0.5, 0.5]),
+        ...     means=np.array([[-0.8], [0.8]]),
+        ...     covariances=np.full((2, 1, 1), 0.36),
+        ... )
+        >>> params.item_types
+        ('binary', 'binary', 'binary')
     """
 
     membership_effects: Array = None
@@ -152,7 +167,7 @@ class Params(_RequiredArrays):
 
     @property
     def items(self) -> tuple[Item, ...]:
-        """Each item's type and categories."""
+        """Each item's type, with its categories."""
         return self._items or (Binary(),) * np.shape(self.intercepts)[-1]
 
     @property

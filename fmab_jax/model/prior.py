@@ -30,8 +30,9 @@ _LEAST_VARIANCE = 1e-30  # added to the factors', so that one which has none can
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """A prior on the standardised model, unchanged by rotation and by the order of the items.
+    """The weak prior with which `fit` keeps its estimates finite.
 
+    It is stated on the standardised model, and neither rotation nor the items' order changes it.
     Each item's loadings are multivariate Student t with scale `loading_scale`, and its intercept
     or each of its thresholds is Student t with scale `intercept_scale`, both in logits (for a
     continuous item, in its standard deviations) and with `degrees_of_freedom`. So is the effect
@@ -42,6 +43,10 @@ class Prior:
     the trace, a component could shed its weight, grow without limit, and gain prior all the way.
     The first strength also keeps an item's thresholds apart, and the second its residual variance
     above zero. Guessing g adds `weight_strength` · (2 log g + 8 log (1 − g)).
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.verbal_aggression(), prior=fmab.Prior(loading_scale=1))
     """
 
     loading_scale: float = 2.5

@@ -37,9 +37,17 @@ class Simulation(NamedTuple):
 def simulate(
     params: Params, n: int, *, seed: int = 0, link: str = "logit", covariates: Any = None
 ) -> Simulation:
-    """Draw `n` people from the model. One seed gives the same people on every device.
+    """Draw `n` people from a model, and return their `responses`, `factors` and `components`.
 
-    A model with effects needs their `covariates`, shaped (n, m).
+    One seed gives the same people on every device. A model with effects needs the people's
+    `covariates`, shaped (n, m).
+
+    Examples:
+        >>> import numpy as np
+        >>> import fmab_jax as fmab
+        >>> params = fmab.Params(np.zeros(3), np.ones((3, 1)), [1.0], [[0.0]], [[[1.0]]])
+        >>> fmab.simulate(params, 500, seed=1).responses.shape
+        (500, 3)
     """
     params, n = checked_params(params), whole_number("n", n, most=limits.MAX_ROWS)
     if n * len(params.items) > limits.MAX_ANSWERS:

@@ -1,4 +1,4 @@
-"""`fit`: check the request at the door, solve, and say what is doubtful."""
+"""`fit`: check the options, solve, and record the result with its warnings."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -99,6 +99,15 @@ def fit(
         method: "auto" climbs by a quasi-Newton method; "gem" is the paper's GEM.
         precision: "double", "single", or "auto" for double wherever the device has it.
         progress: whether to show a bar; by default, for long work in a terminal or notebook.
+
+    Returns:
+        A `Fit`, which holds the estimates, prints a summary and scores people.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> fit = fmab.fit(fmab.gss_abortion(), factors=1, components=2)
+        >>> fit.n_parameters
+        17
     """
     specification = Specification.of(locals())
     table = table_for(data, specification, {"weights": weights})

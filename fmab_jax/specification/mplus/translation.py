@@ -49,7 +49,10 @@ class Translation(NamedTuple):
 
 
 def mplus_frame(path: str | PathLike[str]) -> "pd.DataFrame":
-    """The rows that an Mplus input analyses, under its NAMES and after MISSING and DEFINE."""
+    """Return the rows that the Mplus input at `path` analyses, as a pandas frame.
+
+    The columns have the input's NAMES, and MISSING and DEFINE have been applied to them.
+    """
     return translate(path).frame
 
 

@@ -14,7 +14,7 @@ _FACTORS = ("intercept", "slope", "quadratic", "cubic")
 
 
 def growth(times: Mapping[str, float] | Any, degree: int = 1) -> str:
-    """The text of a polynomial growth model, to give to `fit` or `select` as `model`.
+    """Write the text of a polynomial growth model, to give to `fit` or `select` as `model`.
 
     Its factors are called intercept, slope, quadratic and cubic. It serves continuous, yes/no,
     ordinal and count outcomes alike. With `components`, it is a growth mixture, and with
@@ -24,6 +24,15 @@ def growth(times: Mapping[str, float] | Any, degree: int = 1) -> str:
         times: a dict from each occasion's column to its time, or a list of columns at the times
             0, 1, 2 and so on. The intercept is the level at time 0.
         degree: 0 for no change, 1 for a line, 2 for a parabola, and so on.
+
+    Examples:
+        >>> import fmab_jax as fmab
+        >>> print(fmab.growth({"y1": 0, "y2": 1, "y3": 3}), end="")
+        intercept =~ 1*y1 + 1*y2 + 1*y3
+        slope =~ 0*y1 + 1*y2 + 3*y3
+        intercept + slope ~ 1
+        y1 + y2 + y3 ~ 0*1
+        # fmab: same_thresholds = y1 + y2 + y3
     """
     times = _checked(times)
     degree = whole_number("degree", degree, least=0, most=limits.MAX_FACTORS - 1)

@@ -57,7 +57,10 @@ class Background:
         missing: Mapping[Column, Set[str]] | None = None,
     ) -> None:
         self._source = columns, index, missing
-        self.former_names = {str(c.name): name for c, name in former_names(columns).items()}
+        names = [column.name for column in columns]
+        self.former_names = [
+            dict(zip(map(str, names), row, strict=True)) for row in former_names(names)
+        ]
         # Those that came as text, in which 1.10 is not yet 1.1.
         texts = [c for c in columns if c.original is None and not c.categorical]
         self.as_written = [column for column in texts if column.n_distinct <= _MOST_SPELLINGS]
@@ -187,7 +190,9 @@ def background_column(data: Data, name: Any, role: str | None = None) -> Column:
     """
     known = [] if data.background is None else list(data.background.columns)
     if name_key(name) not in map(name_key, known):
-        renamed = {name_key(old): new for new, old in data._background.former_names.items()}
+        renamed = {
+            name_key(old): new for row in data._background.former_names for new, old in row.items()
+        }
         name = renamed.get(name_key(name), name)
     alike = [j for j, other in enumerate(known) if name_key(other) == name_key(name)]
     if data.background is None or not (role or (alike and isinstance(name, str))):

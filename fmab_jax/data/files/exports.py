@@ -80,7 +80,7 @@ def heading(rows: Sequence[Row], at: int, below: Sequence[int]) -> tuple[list[st
     return None
 
 
-def _heading(name: str, wording: object, former: str | None = None) -> Heading:
+def _heading(name: str, wording: object, *former: str) -> Heading:
     made = Heading(name)
     made.wording, made.former = clean_text(wording), former
     return made
@@ -97,8 +97,8 @@ def _joined(questions: list[str], parts: Row) -> list[str]:
     for above, part in zip_longest(questions, map(clean_text, parts), fillvalue=""):
         question = above or question
         if part in ("", "Response", "Open-Ended Response"):
-            names.append(_heading(above, "", above))
+            names.append(_heading(above, "", above, part))
         else:
             wording = f"{question} - {part}"
-            names.append(_heading(part if uses[part] == 1 else wording, wording, above))
+            names.append(_heading(part if uses[part] == 1 else wording, wording, above, part))
     return names

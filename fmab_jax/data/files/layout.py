@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -112,17 +113,11 @@ def trimmed(columns: list[Column], names: list[str] | None, notes: Notes) -> Tab
     else:
         for column, name in zip(columns, names + [""] * len(columns), strict=False):
             column.name, column.wording = name, getattr(name, "wording", "")
-        once_kept = [
-            c for c in columns if getattr(c.name, "former", c.name) != "" or not _is_void(c)
-        ]
-        for j, column in enumerate(once_kept):
-            if isinstance(column.name, Heading) and column.name.former == "":
-                column.name.former = f"column{j + 1}"
-        columns = [column for column in columns if column.name or not _is_void(column)]
-        for j, column in enumerate(columns):
-            column.name = column.name or ("row" if j == 0 else f"column{j + 1}")
-            if getattr(column.name, "former", None) in (None, column.name):
-                column.name = str(column.name)
+        _number_former_names(columns)
+        names = _numbered([column.name for column in columns], columns)
+        columns = [column for column, name in zip(columns, names, strict=True) if name]
+        for column, name in zip(columns, filter(None, names), strict=True):
+            column.name = name if {*getattr(name, "former", ())} - {name, ""} else str(name)
     n_rows = len(columns[0].codes) if columns else 0
     end = _end_of_data(columns, n_rows, notes)
     spacers = _spacers(columns, end, has_footer=end < n_rows)
@@ -130,6 +125,23 @@ def trimmed(columns: list[Column], names: list[str] | None, notes: Notes) -> Tab
         kept = np.delete(np.arange(end), spacers)
         columns = [column.take(kept) for column in columns]
     return Table(columns, end - len(spacers), named=names is not None)
+
+
+def _numbered(names: list[str], columns: list[Column]) -> list[str]:
+    """The names, with a position for each blank one. That of an empty column stays blank."""
+    names = list(names)
+    kept = [i for i, column in enumerate(columns) if names[i] or not _is_void(column)]
+    for j, i in enumerate(kept):
+        names[i] = names[i] or ("row" if j == 0 else f"column{j + 1}")
+    return names
+
+
+def _number_former_names(columns: list[Column]) -> None:
+    formers = [getattr(column.name, "former", ()) for column in columns]
+    by_row = [_numbered(list(row), columns) for row in zip_longest(*formers, fillvalue="")]
+    for j, column in enumerate(columns):
+        if isinstance(column.name, Heading):
+            column.name.former = tuple(row[j] for row in by_row)
 
 
 def _is_void(column: Column) -> bool:

@@ -27,7 +27,7 @@ class Heading(str):
     """A column's name in a survey's export, with what else the rows of its heading say."""
 
     wording = ""
-    former: str | None = None  # the name that the first row alone gives it, as in release 0.1
+    former: tuple[str, ...] = ()  # the name that each row alone gives it, as in release 0.1
 
 
 @dataclass(eq=False)
@@ -105,11 +105,12 @@ class Table:
 
     def under_names(self, used: Iterable[Any]) -> Table:
         """The table with its columns' former names, if one of the `used` is only such a name."""
-        former = former_names(self.columns)
-        outdated = {*map(name_key, former.values())} - self._by_key.keys()
-        if not outdated or outdated.isdisjoint(map(name_key, used)):
-            return self
-        return replace(self, columns=[replace(c, name=former.get(c, c.name)) for c in self.columns])
+        unknown = {*map(name_key, used)} - self._by_key.keys()
+        for former in former_names([column.name for column in self.columns]):
+            if not unknown.isdisjoint(map(name_key, former)):
+                pairs = zip(self.columns, former, strict=True)
+                return replace(self, columns=[replace(c, name=name) for c, name in pairs])
+        return self
 
     @cached_property
     def _by_name(self) -> dict[str, list[Column]]:
@@ -126,16 +127,20 @@ class Table:
         return groups
 
 
-def former_names(columns: Iterable[Column]) -> dict[Column, str]:
-    """The former name of each column that has one."""
-    return {c: name for c in columns if (name := getattr(c.name, "former", None))}
+def former_names(names: Sequence[str]) -> list[list[str]]:
+    """For each row of an export's heading, these columns' names under that row alone."""
+    formers = [getattr(name, "former", ()) for name in names]
+    return [
+        [(former and former[row]) or name for name, former in zip(names, formers, strict=True)]
+        for row in range(max(map(len, formers), default=0))
+    ]
 
 
 def locate(name: Any, names: Sequence[str], role: str) -> int:
     """Where `name` stands among `names`: by spelling, or for an integer by position."""
     if clean_text(name) in names:
         return names.index(clean_text(name))
-    for spellings in names, (getattr(other, "former", other) for other in names):
+    for spellings in names, *former_names(names):
         if (keys := list(map(name_key, spellings))).count(name_key(name)) == 1:
             return keys.index(name_key(name))
     is_position = isinstance(name, int | np.integer) and not isinstance(name, bool)

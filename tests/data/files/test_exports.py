@@ -128,3 +128,14 @@ def test_the_background_answers_to_names_from_the_first_row_alone():
     assert data.covariates[data.row_pattern, 0].tolist() == second
     with pytest.raises(KeyError, match="column99"):
         background["column99"]
+
+
+def test_names_from_the_second_row_alone_still_find_their_columns():
+    table, items = exports.surveymonkey("numbers")
+    former = [*items[:3], "Response"]
+    old = read(as_text(table), items=former, id="row")
+    assert (old.item_names, rows(old)) == (tuple(former), exports.RATINGS.tolist())
+    assert rows(read_like(as_text(table), Coding.from_json(old.coding.to_json()))) == rows(old)
+    background = read(as_text(table), items=items[:3]).background
+    assert background["column3"].tolist() == exports.TIMES
+    assert background["Response"].tolist() == (exports.RATINGS[:, 3] + 1).tolist()

@@ -33,7 +33,7 @@ def named_values(rows: Sequence[Row]) -> dict[str, float]:
 
 
 def defined_estimates(fit: Record, uncertainty: Any = None) -> list[dict[str, Any]]:
-    """One record for each defined parameter: its name, its value and, if asked, its spread."""
+    """One record for each defined parameter: its name, its value and, if asked, its error."""
     names = [row.lhs for row in (fit._rows() if fit._table else ()) if row.op == ops.DEFINED]
     if not names:
         return []

@@ -234,7 +234,7 @@ def _listed(fit: Record) -> dict[str, Any]:
 def _values(
     fit: Record, uncertainty: Any, listed: dict[str, Any]
 ) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-    """Each listed kind's estimates and, given `uncertainty`, their spread."""
+    """Each listed kind's estimates and, given `uncertainty`, their errors and intervals."""
     params, papers = fit.params, is_papers_model(fit)
     variation = None if uncertainty is None else variation_of(fit, uncertainty)
     if papers and isinstance(uncertainty, Params):

@@ -1,7 +1,7 @@
 """Standard errors and intervals of any function of a fit's parameters.
 
 The delta method and the bootstrap both supply models that lie around the estimates. A function's
-values at those models give its spread.
+values at those models give its errors and intervals.
 """
 
 import math
@@ -46,7 +46,7 @@ class Variation:
     def intervals(
         self, estimate: np.ndarray, values: np.ndarray, bounds: Bounds = None, level: float = 0.95
     ) -> Intervals:
-        """The spread of an `estimate` that takes these `values` at the models."""
+        """The errors and intervals of an `estimate` that takes these `values` at the models."""
         raise NotImplementedError
 
     def covariance_of(self, values: np.ndarray) -> np.ndarray:
@@ -54,14 +54,14 @@ class Variation:
         raise NotImplementedError
 
     def of_field(self, name: str, estimate: np.ndarray) -> Intervals:
-        """The spread of one field of the parameters."""
+        """The errors and intervals of one field of the parameters."""
         intervals = self.intervals(
             estimate, getattr(self.models, name), bounds_of(name, self.estimates)
         )
         return Intervals(*np.where(self.undefined().get(name, False), np.nan, intervals))
 
     def undefined(self) -> dict[str, np.ndarray]:
-        """By field, the estimates whose spread this method cannot give."""
+        """By field, the estimates whose errors this method cannot give."""
         return {}
 
 

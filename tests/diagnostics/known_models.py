@@ -44,6 +44,6 @@ def beside(params, y, covariates=None, groups=None):
 
 def margin_checks(fit, table):
     """M2 and C2, without the rest of `goodness_of_fit`."""
-    cells = crosstab_of(fit, table)
-    totals = [totals_of(cells, part) for part in cells.parts]
-    return margin_tests(fit, cells, totals, tables_of(cells, totals), 0.0)
+    crosstab = crosstab_of(fit, table)
+    totals = [totals_of(crosstab, part) for part in crosstab.parts]
+    return margin_tests(fit, crosstab, totals, tables_of(crosstab, totals), 0.0)

@@ -22,8 +22,8 @@ TRUTH = random_params(1, 5, 1, 2)._replace(loadings=np.full((5, 1), 2.0))
 def test_tables_against_enumeration(name):
     params, known = MODELS[name]
     y, rest = random_people(params, 0, 60, known=known)
-    cells = crosstab_of(*beside(params, y, **rest))
-    scores, tops, part = cell_scores(cells), cells.sizes - 1, cells.parts[0]
+    crosstab = crosstab_of(*beside(params, y, **rest))
+    scores, tops, part = cell_scores(crosstab), crosstab.sizes - 1, crosstab.parts[0]
     wanted = np.zeros((2, tops.sum() + 1, 3))
     for i in np.flatnonzero(
         ~np.isnan(y[:, 0]) & (rest["groups"] == part.components.start if known else True)
@@ -40,7 +40,7 @@ def test_tables_against_enumeration(name):
             place = round(total * tops.sum() / (asked @ tops))
             wanted[0, place, int(y[i, 0])] += 1
             wanted[1, place] += np.bincount(patterns[1:, 0].astype(int), chances / chances.sum())
-    np.testing.assert_allclose(score_tables(cells, part, scores)[0], wanted, atol=1e-6)
+    np.testing.assert_allclose(score_tables(crosstab, part, scores)[0], wanted, atol=1e-6)
 
 
 def test_items_that_run_against_most_are_reversed():
@@ -113,11 +113,11 @@ def test_a_few_anchors_serve_decimal_covariates(name, monkeypatch):
     x = np.c_[rng.gamma(4, 1, 300), rng.integers(2, size=300)]
     people = fmab.simulate(params, 300, covariates=x)
     y = np.where(rng.random(people.responses.shape) < 0.1, np.nan, people.responses)
-    cells = crosstab_of(*beside(params, y, x, people.components if known else None))
-    part, scores = cells.parts[-1], cell_scores(cells)
-    assert len(covariate_anchors.anchors_of(cells, part.rows)[0]) < (40 if error < 0.01 else 250)
-    found = score_tables(cells, part, scores)
+    crosstab = crosstab_of(*beside(params, y, x, people.components if known else None))
+    part, scores = crosstab.parts[-1], cell_scores(crosstab)
+    assert len(covariate_anchors.anchors_of(crosstab, part.rows)[0]) < (40 if error < 0.01 else 250)
+    found = score_tables(crosstab, part, scores)
     monkeypatch.setattr(covariate_anchors, "_FEW", 300)  # everyone on nodes of their own
     np.testing.assert_allclose(
-        np.dstack(found), np.dstack(score_tables(cells, part, scores)), rtol=0, atol=error
+        np.dstack(found), np.dstack(score_tables(crosstab, part, scores)), rtol=0, atol=error
     )

@@ -114,10 +114,10 @@ def test_m2_and_c2_against_the_textbook_form(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_tables_against_enumeration(name):
     params, y, x, groups, given = people_of(name)
-    cells, patterns = crosstab_of(*given), every_pattern(params)
-    tables = tables_of(cells, [totals_of(cells, part) for part in cells.parts])
-    assert sorted(group_of(part) for part in cells.parts) == np.unique(groups).tolist()
-    for part, (observed, expected) in zip(cells.parts, tables, strict=True):
+    crosstab, patterns = crosstab_of(*given), every_pattern(params)
+    tables = tables_of(crosstab, [totals_of(crosstab, part) for part in crosstab.parts])
+    assert sorted(group_of(part) for part in crosstab.parts) == np.unique(groups).tolist()
+    for part, (observed, expected) in zip(crosstab.parts, tables, strict=True):
         both = (groups == group_of(part)) & ~np.isnan(y[:, [0, 3]]).any(1)
         seen, due = np.zeros((2, *observed.shape[2:]))
         np.add.at(seen, tuple(y[both][:, [0, 3]].T.astype(int)), 1)

@@ -103,8 +103,8 @@ def test_derivatives_with_gaps_covariates_and_blank_labels():
     params = random_model(1, ["continuous"] * 2, 1, 2, ("residual_variances",), effects=EFFECTS)
     y, rest = random_people(params, 0, 80, known=True)
     some = ~np.isnan(y).all(1)
-    cells = crosstab_of(*beside(params, y[some], rest["covariates"][some], rest["groups"][some]))
-    people, models = People(cells), implied_by(cells.model, params.items, 2)
+    crosstab = crosstab_of(*beside(params, y[some], rest["covariates"][some], rest["groups"][some]))
+    people, models = People(crosstab), implied_by(crosstab.model, params.items, 2)
 
     def at(vector):
         groups = vector.reshape(2, -1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fmab_jax.data import Data
+from fmab_jax.integration.accuracy import RESCORING_SIZE, missed_by
 from fmab_jax.integration.posterior import Posterior, posterior
 from fmab_jax.integration.quadrature import Rule, select_rule
 from fmab_jax.integration.schemes import rule_in
@@ -19,7 +20,6 @@ from fmab_jax.results.record import Record, structure_of
 
 # In a component's standard deviations: a posterior's distance from it, and the posterior's width.
 _FAR, _NARROW = 3.0, 0.2
-_CENTRED_NODES = 512
 
 
 def scoring_rule(fit: Record) -> Rule:
@@ -43,7 +43,7 @@ def posterior_of(fit: Record, table: Data | Sample, *, moments: bool = False) ->
     )
     result = score(people, scoring_rule(fit))
     if table is not fit.data and (missed := _beyond_the_nodes(fit, people)).any():
-        exact = score(people.at(missed), centred_rule(fit.factors, _CENTRED_NODES))
+        exact = score(people.at(missed), centred_rule(fit.factors, RESCORING_SIZE))
         for field, values in zip(result, exact, strict=True):
             field[missed] = values
     return result
@@ -58,8 +58,9 @@ def _beyond_the_nodes(fit: Record, people: Sample) -> np.ndarray:
     unbounded = any(not (item.categories or item.closed_form) for item in model.items)
     if not (unbounded and model.needs_nodes) or fit.computation.scheme == "centred":
         return missed
-    if part_among(model, "residual_covariances", "skewness"):  # which no centred rule takes
-        return missed
+    if part_among(model, "residual_covariances", "skewness"):  # whose modes are not sought below
+        fixed = fit.computation.points is not None
+        return missed_by(scoring_rule(fit), fit.params, people, fit.link, users_rule=fixed)
     rows = np.arange(len(missed))
     if people.covariates is not None:
         rows = rows[~np.isnan(people.covariates).any(1)]

@@ -68,3 +68,10 @@ def test_posterior_memberships_of_new_people_do_not_rest_on_the_outermost_node()
     found = fmab.posterior_memberships(inference_data.as_arviz(groups), np.full((1, 3), 1e6))
     densities = stats.norm.pdf(np.log(1e6) - 1, means.ravel(), np.sqrt(variances.ravel()))
     np.testing.assert_allclose(found[0], densities / densities.sum(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["skewed", "correlated residuals"])
+def test_a_fit_scores_them_on_those_nodes(name):
+    scores = fmab.Fit.from_params(MODELS[name]).scores(Y)
+    expected = [mean for _, mean, _ in on_a_fine_grid(MODELS[name])]
+    np.testing.assert_allclose(scores[:, 0], expected, rtol=0, atol=1e-5)

@@ -1,6 +1,7 @@
 """Keeping a CPU's cores busy. To JAX they are one device, which small programs do not fill."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,11 +10,12 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 
 _BLAS_LIMIT = threading.Lock()  # held by the call that set the limit, and will lift it
 
 
-def in_shares(work: Callable[[Any], list], jobs: Sequence) -> list:
+def in_shares(work: Callable[[Any], list], jobs: Sequence | np.ndarray) -> list:
     """`work(jobs)`, with a run of the jobs for each core of a CPU, and the results in order.
 
     `work` must set its own precision, wait for its results, and not call this function.
@@ -34,16 +36,22 @@ def one_blas_thread() -> Iterator[None]:
     which on busy cores takes many times as long as the work. The limit is the whole process's, so
     only the first of several overlapping calls sets it, and restores the user's setting.
     """
-    from threadpoolctl import threadpool_limits
-
     if not _BLAS_LIMIT.acquire(blocking=False):
         yield
         return
     try:
-        with threadpool_limits(1, user_api="blas"):
+        with _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
             yield
     finally:
         _BLAS_LIMIT.release()
+
+
+@cache
+def _thread_pools(with_scipy: bool) -> Any:
+    """Finding the loaded libraries takes milliseconds, so it is done again only for SciPy's."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def workers() -> ThreadPoolExecutor:

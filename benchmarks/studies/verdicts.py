@@ -63,9 +63,9 @@ def dependent_pair(rng, n):
     return normal(rng, n) + 3 * rng.normal(size=(n, 1)) * np.isin(range(len(INTERCEPTS)), (4, 6))
 
 
-def fmm3(rng, n):
-    """In 40 % of the people, the thresholds of alternate items lie 1.5 higher and lower."""
-    shifts = 1.5 * (-1) ** np.arange(len(INTERCEPTS))
+def fmm3(shift, rng, n):
+    """In 40 % of the people, the thresholds of alternate items lie so much higher and lower."""
+    shifts = shift * (-1) ** np.arange(len(INTERCEPTS))
     return normal(rng, n) + (rng.random((n, 1)) < 0.4) * shifts
 
 
@@ -80,7 +80,7 @@ ONE_POPULATION = {
     for own in (normal, gamma, lognormal, half_normal, floor, dependent_pair)
 }
 GROUPS = {name: partial(papers, name) for name in (f"q{q}-k{k}" for q in "123" for k in "23")}
-DESIGNS = ONE_POPULATION | GROUPS | {"FMM-3": fmm3}
+DESIGNS = ONE_POPULATION | GROUPS | {f"FMM-3-by-{x:g}": partial(fmm3, x) for x in (1.5, 2.5)}
 
 
 def run(name, items, people, seeds):

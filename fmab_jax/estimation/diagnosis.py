@@ -11,7 +11,7 @@ from fmab_jax.estimation.nodes import allowed_error
 from fmab_jax.estimation.objective import FIRST
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.estimation.refinement import Solution
-from fmab_jax.estimation.rounds import MOST_ROUNDS, settled
+from fmab_jax.estimation.rounds import settled
 from fmab_jax.estimation.search import least_variance
 from fmab_jax.estimation.starts.spectral import centred_scores, margins
 from fmab_jax.integration.accuracy import tolerance
@@ -120,7 +120,7 @@ def _search(plan: Plan, solution: Solution) -> Iterator[str]:
     if solution.at_best == 1 and plan.starts > 1:
         yield f"Only one of {len(solution.finished)} finished starts {doubt}"
     elif plan.starts == plan.most_starts and not settled(solution):
-        yield f"In {MOST_ROUNDS} rounds of starts, too few that are unlike each other {doubt}"
+        yield f"Of {plan.starts} starts, too few that are unlike each other {doubt}"
 
 
 def _integration(plan: Plan, solution: Solution) -> Iterator[str]:

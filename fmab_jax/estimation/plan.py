@@ -42,10 +42,8 @@ class Plan(NamedTuple):
 
     @property
     def rounds(self) -> int:
-        """The most rounds of starts. A fit that is rough, or finishes a rough one, has one."""
-        if self.rough or self.searches is not None:
-            return 1
-        return max(self.most_starts // self.starts, 1)
+        """The most rounds of starts."""
+        return 1 if self.rough else max(self.most_starts // self.starts, 1)
 
     @property
     def finalists(self) -> int:

@@ -149,9 +149,13 @@ def climb(search: Search, candidates: Candidates) -> Candidates:
 
 
 def rearrange(search: Search, finalists: Candidates) -> Candidates:
-    """The finalists, joined by moves from each sample's leader until those find nothing better."""
+    """The finalists, joined by moves from each sample's leader until those find nothing better.
+
+    A rough fit whose finalists all agree goes without.
+    """
     plan, structure = search.plan, search.plan.structure
-    going = np.full(len(search.samples), plan.rearranges)
+    agreed = plan.rough and np.ptp(finalists.climb.values) < _PROGRESS
+    going = np.full(len(search.samples), plan.rearranges and not agreed)
     for _ in range(_MOST_REARRANGEMENTS):
         leaders, _, _, kinds = finalists.best(1)
         if not (going := going & np.isfinite(leaders.values)).any():
@@ -193,7 +197,9 @@ def collapsed(search: Search, vectors: np.ndarray, owners: np.ndarray) -> np.nda
 
 
 def _screening_rule(plan: Plan) -> Rule:
-    q, size = plan.structure.factors, plan.sizes()[not plan.structure.latent_groups]
+    """Coarse nodes for many starts. The few of a single population can afford the usual ones."""
+    q, (coarse, usual) = plan.structure.factors, plan.sizes()
+    size = coarse if plan.structure.latent_groups or (plan.rough and q > 2) else usual
     rule = plan.rule(size)
     return rule if len(rule.nodes) <= 4 * size else rule_of_size(q, size)
 

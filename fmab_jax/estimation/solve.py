@@ -90,7 +90,9 @@ def _solve(plan: Plan, samples: Sequence[Sample], smaller: Smaller, tick: Tick) 
         if not (unsure := [i for i, solution in enumerate(solutions) if not settled(solution)]):
             break
         own = [samples[i] for i in unsure]
-        fresh = _round(Search(plan._replace(start=()), own, tick, turn), own, [()] * len(own))
+        fresh = _round(
+            Search(plan._replace(start=(), searches=None), own, tick, turn), own, [()] * len(own)
+        )
         for i, solution in zip(unsure, fresh, strict=True):
             solutions[i] = pooled(solutions[i], solution)
 
@@ -106,13 +108,14 @@ def _solve(plan: Plan, samples: Sequence[Sample], smaller: Smaller, tick: Tick) 
 def _round(search: Search, samples: Sequence[Sample], smaller: Smaller) -> list[Solution]:
     """Every stage, from one set of starts."""
     plan = search.plan
-    searches, key = {} if plan.searches is None else plan.searches, (plan.structure, plan.starts)
-    if key not in searches:
-        candidates = propose(search, [[model.params for model in own] for own in smaller])
+    searches = {} if plan.searches is None else plan.searches
+    if plan.structure in searches:
+        candidates, search.set_aside = searches[plan.structure]
+    else:
+        candidates = propose(search, [[model.params for model in models] for models in smaller])
         candidates = screen(search, candidates, plan.finalists)
-        candidates = climb(search, candidates)
-        searches[key] = rearrange(search, candidates), search.set_aside
-    candidates, search.set_aside = searches[key]
+    candidates = rearrange(search, climb(search, candidates))
+    searches[plan.structure] = candidates, search.set_aside
 
     solutions = []
     for index, sample in enumerate(samples):

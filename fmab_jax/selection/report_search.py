@@ -1,9 +1,9 @@
-"""The report's search: the models along its route, and more starts for the winner.
+"""The report's search: the models of its itinerary, and the finish of those that matter.
 
-A long route is first fitted roughly, and only the models that could win are then fitted in full.
+Most models are fitted roughly, and only those that could win are then fitted in full.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,14 @@ from fmab_jax.progress import Tick
 from fmab_jax.results.criteria import CRITERIA
 from fmab_jax.selection.candidates import Options, Rung
 from fmab_jax.selection.choosing import Entry, chosen, fit_ladder, possible
+from fmab_jax.selection.itinerary import DECISIVE, Itinerary, best_among
 from fmab_jax.selection.model_names import MEANINGS
-from fmab_jax.selection.search_route import DECISIVE, Route
 from fmab_jax.selection.selection_table import ROUGH, Selection
 from fmab_jax.selection.verdict import has_outlier_group
 
 _SHORT_LADDER = 4  # models, all of which are fitted in full
+_VERDICT_MARGINS = 3  # a model on which the verdict rests is finished from so much further behind
 _USUAL_STEPS = 5  # models that the search adds for each size that it may choose
-MORE_STARTS, REFITS = 5, 2  # times the usual starts, for at most this many models
 
 
 class Found(NamedTuple):
@@ -39,23 +39,20 @@ class Search:
         self.table, self.entries = table, list[Entry]()
         self.criterion = choice("criterion", criterion, CRITERIA)
         self.rule = choice("rule", rule, ("grid", "forward"))
-        self.route = Route(table, options, self.criterion, self.rule)
-        self.rungs = possible(self.route.first, table)[0]
-        open_sizes = len(self.route.open & {"factors", "components"})
+        self.itinerary = Itinerary(table, options, self.criterion, self.rule)
+        self.rungs = possible(self.itinerary.first, table)[0]
+        open_sizes = len(self.itinerary.open & {"factors", "components"})
         self.rough = rule == "grid" and (len(self.rungs) > _SHORT_LADDER or open_sizes > 0)
-        self.steps = len(self.rungs) + _USUAL_STEPS * (open_sizes + self.route.wide) + REFITS
+        self.steps = len(self.rungs) + _USUAL_STEPS * (open_sizes + self.itinerary.wide)
 
     def run(self, tick: Tick) -> Found:
-        """Follow the route, until the best model is finished and sure."""
+        """Follow the itinerary, until the best model is finished and sure."""
         self._fit(self.rungs, tick)
-        refitted = list[Rung]()
         while True:
-            if rung := self.route.next(self.entries):
+            if rung := self.itinerary.next(self.entries):
                 self._fit([rung], tick)
             elif contender := self._contender(self.criterion) or self._contender("bic"):
                 self._finish(contender, tick)
-            elif len(refitted) < REFITS and self._needs_starts(best := self._best(), refitted):
-                refitted.append(self._refit(best, tick))
             else:
                 break
         self.entries.sort(key=_place)
@@ -75,39 +72,34 @@ class Search:
         best = self._selection(criterion or self.criterion).best
         return next(entry for entry in self.entries if entry.fit is best)
 
-    def _needs_starts(self, best: Entry, refitted: list[Rung]) -> bool:
-        fresh = best.rung.options.get("starts") is None
-        return fresh and not any(best.rung is r for r in refitted) and best.row["at_best"] < 2
-
-    def _refit(self, entry: Entry, tick: Tick) -> Rung:
-        """Fit a model again from more starts, and keep the better of the two fits."""
-        again = self._again(entry, tick, starts=MORE_STARTS * _plan(entry).starts)
-        if again.fit and again.row["log_likelihood"] > entry.row["log_likelihood"] - 0.01:
-            return self._replace(entry, again).rung
-        return entry.rung
-
     def _contender(self, criterion: str) -> Entry | None:
-        """The best of the rough fits that could win if they were finished, or that come close."""
+        """The best of the rough fits that could win, or change the verdict, once finished."""
         best = self._best(criterion)
         margin = max(DECISIVE, 2 * rough_shortfall(best.row["log_likelihood"]))
-        bar = best.row[criterion] + margin
-        rivals = (e for e in self.entries if e is best or not has_outlier_group(e.fit))
-        close = (e for e in rivals if _is_rough(e) and e.row[criterion] < bar)
+        close = [
+            entry
+            for entry in filter(_is_rough, self.entries)
+            if (entry is best or not has_outlier_group(entry.fit))
+            and entry.row[criterion] - best.row[criterion]
+            < margin * (_VERDICT_MARGINS if self._leads_its_side(entry, criterion) else 1)
+        ]
         return min(close, key=lambda entry: entry.row[criterion], default=None)
 
+    def _leads_its_side(self, entry: Entry, criterion: str) -> bool:
+        """Whether this is the best mixture, or the best model of one population."""
+        mixed = entry.row["components"] > 1
+        return entry is best_among(
+            self.entries, criterion, lambda row: (row["components"] > 1) == mixed
+        )
+
     def _finish(self, entry: Entry, tick: Tick) -> None:
-        """Take a rough model on from its finalists to the very top."""
-        self._replace(entry, self._again(entry, tick, rough=False))
-
-    def _again(self, entry: Entry, tick: Tick, **changes: Any) -> Entry:
-        """The model with `changes` to its plan. Its earlier solution is not among the starts."""
-        rung = entry.rung._replace(plan=_plan(entry)._replace(**changes))
-        others = [own for own in self.entries if own is not entry]
-        return fit_ladder([self.table], [rung], "grid", tick, [others])[0][-1]
-
-    def _replace(self, old: Entry, new: Entry) -> Entry:
-        self.entries = [new if entry is old else entry for entry in self.entries]
-        return new
+        """Take a rough model on from its finalists to the top. A leader may get further rounds."""
+        plan = _plan(entry)._replace(rough=False)
+        if not any(self._leads_its_side(entry, criterion) for criterion in (self.criterion, "bic")):
+            plan = plan._replace(most_starts=0)
+        others = [other for other in self.entries if other is not entry]
+        rung = entry.rung._replace(plan=plan)
+        (self.entries,) = fit_ladder([self.table], [rung], "grid", tick, [others])
 
 
 def edges(selection: Selection) -> tuple[str, ...]:
@@ -132,11 +124,13 @@ def _plan(entry: Entry) -> Plan:
 
 
 def _roughly(rung: Rung) -> Rung:
-    """The rung with a rough plan, if its nodes are ours to choose and so to spare."""
+    """The rung with a rough plan, which spares the nodes and starts that are ours to choose."""
     plan = rung.plan
-    if isinstance(plan, Plan) and plan.adaptive and plan.method != "gem":
-        return rung._replace(plan=plan._replace(rough=True, searches={}))
-    return rung
+    if not isinstance(plan, Plan) or plan.points is not None or plan.method == "gem":
+        return rung
+    halved = plan.most_starts and plan.structure.latent_groups and any(plan.structure.varying)
+    starts = plan.starts // 2 if halved else plan.starts
+    return rung._replace(plan=plan._replace(rough=True, searches={}, starts=starts))
 
 
 def _is_rough(entry: Entry) -> bool:

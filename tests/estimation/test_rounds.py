@@ -45,7 +45,7 @@ def test_repeats_by_one_kind_of_start_bring_a_warning_at_the_bound(easy):
     last = easy._replace(plan=easy.plan._replace(starts=192))
     assert not warnings_about(last.plan, sample_of(EASY), last, EASY.coding)
     (found,) = warnings_about(last.plan, sample_of(EASY), last._replace(unlike=1), EASY.coding)
-    assert "In 4 rounds" in found and "starts=960" in found
+    assert "Of 192 starts" in found and "starts=960" in found
 
 
 def test_rounds_are_pooled_by_their_posterior(easy):

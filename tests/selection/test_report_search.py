@@ -25,7 +25,7 @@ def walk(monkeypatch):
     The full fits that follow rough ones are in `walk.finished` instead.
     """
 
-    def run(bic, data=ANSWERS, at_best=5, smallest=lambda k: 0.1, **options):
+    def run(bic, data=ANSWERS, smallest=lambda k: 0.1, **options):
         run.plans, run.finished, names = [], [], []
         table, options = table_and_options(data, None, options)
 
@@ -38,7 +38,7 @@ def walk(monkeypatch):
             fit.n, fit.shares, fit.known_groups = 1000, np.array([smallest(k)]), None
             fit.membership_on = fit.factors_on = ()
             value = bic(q, k, name) + len(name) / 100
-            row |= {"bic": value, "log_likelihood": -value, "at_best": at_best}
+            row |= {"bic": value, "log_likelihood": -value}
             return Entry(rung, fit, row | {"status": "converged"})
 
         def fit_ladder(tables, rungs, rule, tick, before):
@@ -155,11 +155,25 @@ def test_every_mixture_keeps_its_covariates(walk):
     assert all(bool(model.membership_on) == (model.components > 1) for model in models)
 
 
-def test_a_best_value_that_one_start_found_gets_more_starts_once(walk):
+def test_the_two_models_of_the_verdict_are_finished_with_further_rounds(walk):
     def bic(q, k, name):
-        return 100 * (abs(q - 1) + abs(k - 2))
+        return (
+            100 * abs(q - 1)
+            + 25 * (k - 1)
+            + 50 * ("-3" in name)
+            + 3 * ("full" in name)
+            + 4 * ("skewed" in name)
+        )
 
-    walk(bic, at_best=1)
-    assert [plan.starts for plan in walk.plans].count(120) == 1 and not walk.plans[-1].rough
-    walk(bic, at_best=1, starts=10)
-    assert {plan.starts for plan in walk.plans} == {10}
+    walk(bic)
+    rounds = dict(zip(walk.finished, (p.rounds for p in walk.plans if not p.rough), strict=True))
+    assert rounds == {"FA q=1": 4, "FA q=1 skewed": 1, "FMM-2 q=1 k=2 equal": 4}
+    walk(bic, starts=10)
+    assert {(plan.starts, plan.rounds) for plan in walk.plans} == {(10, 1)}
+
+
+def test_one_rise_of_bic_does_not_end_a_series_of_three_groups_or_more(walk):
+    def bic(q, k, name):
+        return 1000 * abs(q - 1) + 1000 * ("FMM-2" not in name) + {3: 50, 4: 70, 5: 0}.get(k, 100)
+
+    assert walk(bic)[0].selection.best.components == 5

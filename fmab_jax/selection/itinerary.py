@@ -11,6 +11,7 @@ from fmab_jax.errors import ModelError
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.selection.candidates import Entry, Options, Rung, is_open, ladder, rung_of
 from fmab_jax.selection.model_names import USUAL_POPULATION
+from fmab_jax.selection.selection_table import Row
 from fmab_jax.selection.verdict import FOR_GROUPS, ends_in, has_outlier_group
 
 MOST_FACTORS, MOST_COMPONENTS, MOST_CLASSES = 3, 6, 10  # that the search goes on to
@@ -22,7 +23,7 @@ _NEEDS_FACTORS = ("covariance", "factors_on")
 _CHOICES = ("factors", "components", "covariance", "varying", *USUAL_POPULATION)
 
 
-class Route:
+class Itinerary:
     """Among `options`, those that are None or absent are left to the search."""
 
     def __init__(self, table: Data, options: Options, criterion: str, rule: str) -> None:
@@ -55,8 +56,8 @@ class Route:
         """A model that is worth fitting after `entries`, if there is one."""
         self.entries = list(entries)
         known = {entry.rung.key for entry in entries}
-        stages = (self._classes, self._factors, self._mixtures, self._rivals, self._further)
-        for stage in stages:
+        stages = self._classes, self._factors, self._mixtures, self._more_groups, self._rivals
+        for stage in (*stages, self._further):
             for options in stage():
                 if (rung := self._new_rung(options)) and rung.key not in known:
                     self.further += stage == self._further
@@ -65,23 +66,16 @@ class Route:
 
     def _new_rung(self, options: Options) -> Rung | None:
         """None if it was proposed before, or if these data and options allow no such model."""
-        if (
-            name := repr([options.get(choice) for choice in (*_CHOICES, "model")])
-        ) not in self.proposed:
+        name = repr([options.get(choice) for choice in (*_CHOICES, "model")])
+        if name not in self.proposed:
             self.proposed.add(name)
             with suppress(ModelError):
                 rung = rung_of(self.table, options)
                 return rung if isinstance(rung.plan, Plan) else None
         return None
 
-    def _best(self, wanted: Callable[[dict[str, Any]], Any]) -> Entry | None:
-        """Of the usable models whose row is `wanted`, the one with the lowest criterion."""
-        own = [
-            entry
-            for entry in self.entries
-            if entry.fit and wanted(entry.row) and not entry.row.get("collapsed")
-        ]
-        return min(own, key=lambda e: (has_outlier_group(e.fit), self._value(e)), default=None)
+    def _best(self, wanted: Callable[[Row], Any]) -> Entry | None:
+        return best_among(self.entries, self.criterion, wanted)
 
     def _value(self, entry: Entry | None) -> float:
         return np.inf if entry is None else entry.row[self.criterion]
@@ -93,7 +87,7 @@ class Route:
             lambda row: row["factors"] and row["components"] == fewest and self._is_plain(row)
         )
 
-    def _is_plain(self, row: dict[str, Any]) -> bool:
+    def _is_plain(self, row: Row) -> bool:
         return all(row[name] == x for name, x in USUAL_POPULATION.items() if name in self.open)
 
     def _best_mixture(self) -> Entry | None:
@@ -139,6 +133,14 @@ class Route:
                 if checkable and (sized or own["factors"] == shared["factors"]):
                     yield own | fewest | spread | {"varying": "intercepts"}
 
+    def _more_groups(self) -> Iterator[Options]:
+        """Two more groups than the best of three or more, since BIC can rise once and then fall."""
+        usual = "equal" if "covariance" in self.open else None
+        best = self._best(lambda row: row["kind"] == "FMM-2" and usual in (None, row["covariance"]))
+        if best and "components" in self.open and (k := best.row["components"]) > 2:
+            for more in range(k + 1, min(k + 2, MOST_COMPONENTS) + 1):
+                yield best.rung.options | {"components": more}
+
     def _rivals(self) -> Iterator[Options]:
         """The shapes of one population, with as many factors as could stand in for the groups."""
         factors, mixture = self._best_factor_model(), self._best_mixture()
@@ -166,18 +168,25 @@ class Route:
                 yield best.rung.options | {"factors": min(more, self.most_factors)}
 
     def _further(self) -> Iterator[Options]:
-        """The neighbours of the best mixture, if it is still gaining, or leads or comes close."""
+        """The neighbours of the best mixture, if it leads or comes close."""
         best, leader = self._best_mixture(), self._best(lambda row: row["factors"])
         if not best or self.further >= FURTHER_MIXTURES:
             return
         options, k = best.rung.options, best.row["components"]
         close = self._value(best) <= self._value(leader) + DECISIVE
-        falling = best.row["kind"] == "FMM-2" and k > 2
-        if "components" in self.open and k < MOST_COMPONENTS and (close or falling):
+        if "components" in self.open and k < MOST_COMPONENTS and close:
             yield options | {"components": k + 1}
         shared = best.row["kind"] == "FMM-2" and best.row["factors"] <= _MOST_FOR_FULL
         if "covariance" in self.open and shared and close:
             yield options | {"covariance": "full"}
+
+
+def best_among(
+    entries: Sequence[Entry], criterion: str, wanted: Callable[[Row], Any]
+) -> Entry | None:
+    """Of the usable models whose row is `wanted`, the one with the lowest criterion."""
+    usable = (e for e in entries if e.fit and wanted(e.row) and not e.row.get("collapsed"))
+    return min(usable, key=lambda e: (has_outlier_group(e.fit), e.row[criterion]), default=None)
 
 
 def _with_usual_covariance(rung: Rung, table: Data) -> Rung:

@@ -20,7 +20,7 @@ from fmab_jax.estimation.nodes import first_scheme
 from fmab_jax.estimation.plan import Plan
 from fmab_jax.estimation.starts.proposals import Start, grown, random_starts
 from fmab_jax.estimation.starts.spectral import spectral
-from fmab_jax.estimation.starts.split_merge import moves
+from fmab_jax.estimation.starts.split_merge import moves, strays
 from fmab_jax.integration.quadrature import Rule, rule_of_size
 from fmab_jax.model.batches import batches
 from fmab_jax.model.factored import unexplained
@@ -162,13 +162,21 @@ def rearrange(search: Search, finalists: Candidates) -> Candidates:
             break
         models = map(structure.coordinates.params, leaders.vectors)
         tried = search.enter(
-            [(kind, x) for x in moves(model, structure, plan.starts // 3, rng)] if wanted else []
+            [(kind, x) for x in _moves(plan, model, rng)] if wanted else []
             for model, kind, rng, wanted in zip(models, kinds, search.rngs, going, strict=True)
         )
-        tried = climb(search, screen(search, tried, max(plan.finalists // 3 + 1, 2)))
+        if plan.prior or plan.rough:  # else the best may be slow to show, as it nears a boundary
+            tried = screen(search, tried, max(plan.finalists // 3 + 1, 2))
+        tried = climb(search, tried)
         finalists = finalists.beside(tried).best(plan.finalists)
         going = finalists.best(1).climb.values > leaders.values + _PROGRESS
     return finalists
+
+
+def _moves(plan: Plan, leader: Params, rng: np.random.Generator) -> list[Params]:
+    count, structure = plan.starts // 3, plan.structure
+    astray = count // 2 if plan.prior is None and any(structure.varying) else 0
+    return moves(leader, structure, count, rng) + strays(leader, structure, astray, rng)
 
 
 def least_variance(plan: Plan, people: np.ndarray) -> np.ndarray:

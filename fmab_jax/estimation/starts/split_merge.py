@@ -5,6 +5,7 @@ move merges a pair, and puts the component that this frees to another use.
 """
 
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -16,15 +17,17 @@ from fmab_jax.model.table.parameter_table import ParameterTable
 from fmab_jax.specification.writing import rewritten
 
 _USES = ("split", "tight", "split", "outlying", "wide")
+_ASTRAY = 3.0  # standard deviation of the noise, in logits
 
 
 def moves(
     best: Params, structure: ParameterTable, count: int, rng: np.random.Generator
 ) -> list[Params]:
-    """`count` starts. Every pair is merged once before the freed component gets its next use."""
+    """`count` starts. The closest pair and some others are merged, for one use after another."""
     structure = rewritten(structure)
     best, k = standardized(best, structure), structure.components
-    pairs = rng.permutation(list(itertools.combinations(range(k), 2)))[: max(count // 3, 1)]
+    closest, *others = sorted(itertools.combinations(range(k), 2), key=partial(_ward, best))
+    pairs = [closest, *rng.permutation(others)][: max(count // 3, 1)]
     starts = []
     for index in range(count):
         kept, freed = pairs[index % len(pairs)]
@@ -35,6 +38,24 @@ def moves(
         source = rng.choice(k, p=(odds + 1e-12) / (odds + 1e-12).sum())
         starts.append(_reused(merged, structure, source, freed, use, rng))
     return starts
+
+
+def strays(
+    best: Params, structure: ParameterTable, count: int, rng: np.random.Generator
+) -> list[Params]:
+    """`best` with the items of its smallest component far astray.
+
+    Without a prior, the top often has a small class that never gives some answer.
+    """
+    smallest = best.weights.argmin(keepdims=True)
+    return [scattered(best, rewritten(structure), _ASTRAY, rng, smallest) for _ in range(count)]
+
+
+def _ward(params: Params, pair: tuple[int, int]) -> float:
+    """Ward's cost of merging two components, by their predictors at the factors' means."""
+    places = params.intercepts + (params.loadings @ params.means[..., None])[..., 0]
+    (a, b), weights = places[list(pair)], params.weights[list(pair)]
+    return float(((a - b) ** 2).sum() * weights.prod() / (weights.sum() + 1e-12))
 
 
 def _merged(params: Params, structure: ParameterTable, kept: int, freed: int) -> Params:

@@ -70,12 +70,12 @@ class Layout:
         self._constants = Constants(used, share(in_precision(rule, precision), precision), route)
 
     def arguments(
-        self, owners: np.ndarray, own: Sequence[Any], *shared: Any, route: Route | None = None
+        self, owners: np.ndarray, by_lane: Sequence[Any], *shared: Any, route: Route | None = None
     ) -> list[Argument]:
-        """A kernel's arguments: the lanes' `own`, the `shared` ones, and the `owners`' data."""
+        """A kernel's arguments: those `by_lane`, the `shared` ones, and the `owners`' data."""
         lanes = np.arange(len(owners))
         return [
-            *((in_precision(value, self.precision), lanes) for value in own),
+            *((in_precision(value, self.precision), lanes) for value in by_lane),
             *((value, None) for value in shared),
             *((table, None if same else owners) for table, same in self._tables),
             (self._constants._replace(route=route or self.route), None),

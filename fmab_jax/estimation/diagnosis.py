@@ -257,15 +257,15 @@ def _collapsed_rows(plan: Plan, params: Params, people: np.ndarray) -> np.ndarra
     found = np.zeros(len(plan.structure.row_items), bool)
     if params.residual_variances is not None:
         batch = continuous_batch(params.items)
-        own = plan.structure.varies("residual_variances")[batch.rows[0], None]
-        least = least_variance(plan, np.where(own, people, people.sum()))
+        varies = plan.structure.varies("residual_variances")[batch.rows[0], None]
+        least = least_variance(plan, np.where(varies, people, people.sum()))
         found[batch.rows[0]] = (unexplained(factored(params), batch) < least).any(1)
     return found
 
 
 def _spikes(plan: Plan, params: Params, people: np.ndarray) -> np.ndarray:
-    own = plan.structure.varies("residual_variances") & plan.structure.latent_groups
-    return own & _collapsed_rows(plan, params, people)
+    varies = plan.structure.varies("residual_variances") & plan.structure.latent_groups
+    return varies & _collapsed_rows(plan, params, people)
 
 
 def _variances(plan: Plan, params: Params, people: np.ndarray, coding: Coding) -> Iterator[str]:
@@ -303,10 +303,10 @@ def _components(plan: Plan, params: Params, people: np.ndarray, coding: Coding) 
     structure, labels = plan.structure, component_labels(coding, len(params.weights))
     smallest = np.ones(len(labels))
     for i, spreading in enumerate(diagonals(structure.present.covariances) > 0):
-        own = params.covariances[i][np.ix_(spreading, spreading)]
+        block = params.covariances[i][np.ix_(spreading, spreading)]
         if structure.components == 1:  # a table may give a factor, such as a slope, a small unit
-            own = own / np.sqrt(np.outer(own.diagonal(), own.diagonal()) + 1e-300)
-        smallest[i] = np.linalg.eigvalsh(own).min(initial=np.inf)
+            block = block / np.sqrt(np.outer(block.diagonal(), block.diagonal()) + 1e-300)
+        smallest[i] = np.linalg.eigvalsh(block).min(initial=np.inf)
     if structure.components == 1:
         if smallest[0] < 10 * _COLLAPSED:
             yield "The factors are almost perfectly correlated. Use fewer factors."
@@ -327,8 +327,8 @@ def _components(plan: Plan, params: Params, people: np.ndarray, coding: Coding) 
                 f"{max(variance, 0):.1g}. Use {_prior_or(plan)}covariance='equal' or 'zero'."
             )
     model = factored(params)
-    own = [x.swapaxes(0, 1) for x in model[:3] if x is not None and x.shape[1] > 1]
-    fields = [params.means, params.covariances, *own]
+    varying = [x.swapaxes(0, 1) for x in model[:3] if x is not None and x.shape[1] > 1]
+    fields = [params.means, params.covariances, *varying]
     fields += [getattr(params, x) for x in ("factor_effects", "item_effects") if params._varies(x)]
     fields += [] if params.residual_covariances is None else [params.residual_covariances]
     for i, j in itertools.combinations(range(0 if structure.known_groups else len(labels)), 2):

@@ -138,8 +138,8 @@ class Objective:
         shared = shared_count(iterations, self.precision), share(penalty, self.precision)
 
         def run(route: Route, lanes: Any) -> tuple[np.ndarray, np.ndarray]:
-            own = [vectors[lanes], free[lanes].astype(float)]
-            arguments = layout.arguments(owners[lanes], own, *shared, route=route)
+            by_lane = [vectors[lanes], free[lanes].astype(float)]
+            arguments = layout.arguments(owners[lanes], by_lane, *shared, route=route)
             (moved,) = self._map(kernels.gem, arguments, layout, self.structure)
             return moved.sum(1), moved
 
@@ -191,14 +191,14 @@ class Objective:
     ) -> tuple[np.ndarray, Reduced]:
         def run(route: Route, lanes: Any) -> tuple[np.ndarray, Reduced]:
             layout = self._swept if route is self._swept.route else self.layout
-            own = _padded(jax.tree.map(lambda x: x[lanes], model), layout)
-            arguments = layout.arguments(owners[lanes], [own], route=route)
+            chosen = _padded(jax.tree.map(lambda x: x[lanes], model), layout)
+            arguments = layout.arguments(owners[lanes], [chosen], route=route)
             values, gradient = self._map(
                 kernels.sweep, arguments, layout, meanwhile=meanwhile, in_turn=layout.in_turn
             )
             if isinstance(layout.rule, Tiles):
                 gradient = resized(gradient, self._components, 1 + self.rule.nodes.shape[1])
-            invalid = ~np.isfinite(own.log_weights).all(1)  # which logs would not mend
+            invalid = ~np.isfinite(chosen.log_weights).all(1)  # which logs would not mend
             return np.where(invalid, -np.inf, values), gradient
 
         return despite_underflow(run, self._swept.route)

@@ -46,11 +46,11 @@ def table_for(
     reading, groups = dict(reading or {}), specification.groups
     if not isinstance(data, Data) and reading.get("items") is None:
         reading["items"] = specification.items
-    background = [name for own in specification.covariates() for name in own]
+    background = [name for part in specification.covariates() for name in part]
     with specification.naming_lines():
         table = read(WithBackground(data, [*background, *as_list(groups)]), **reading)
         sets = specification.covariates(table.coding.columns)
-        names = [name for own in sets for name in own]
+        names = [name for part in sets for name in part]
         if specification.text:  # which, as in lavaan, is a model of just the items that it names
             named = {name_key(name) for name in (*(specification.items or ()), *names)}
             used = [name for name in table.item_names if name_key(name) in named]
@@ -167,9 +167,9 @@ def _tell_apart(people: Sample, columns: Sequence[int], *, within_groups: bool) 
         return True
     x, groups = people.covariates[:, list(columns)], people.groups
     groups = groups if within_groups and groups is not None else np.zeros(len(x))
-    _, first, own = np.unique(groups, return_index=True, return_inverse=True)
+    _, first, group = np.unique(groups, return_index=True, return_inverse=True)
     spans = np.ptp(x, axis=0)
-    return spans.all() and np.linalg.matrix_rank((x - x[first[own]]) / spans) == len(columns)
+    return spans.all() and np.linalg.matrix_rank((x - x[first[group]]) / spans) == len(columns)
 
 
 def _answered_together(sample: Sample) -> np.ndarray:

@@ -64,9 +64,13 @@ def _rao_wu(table: Data, design: Design, sample: Sample, rng: np.random.Generato
     draws = np.repeat(np.arange(len(sizes)), sizes - 1)
     while True:
         drawn = order[(np.cumsum(sizes) - sizes)[draws] + rng.integers(sizes[draws])]
-        own = sizes[design.strata]
-        factors = np.bincount(drawn, minlength=len(own)) * own / np.maximum(own - 1, 1)
-        factors[own == 1] = 2 * rng.integers(2, size=design.lonely)
+        in_stratum = sizes[design.strata]
+        factors = (
+            np.bincount(drawn, minlength=len(in_stratum))
+            * in_stratum
+            / np.maximum(in_stratum - 1, 1)
+        )
+        factors[in_stratum == 1] = 2 * rng.integers(2, size=design.lonely)
         weights = table.row_weights * factors[design.clusters]
         counts = np.bincount(table.row_pattern, weights, len(table.counts))[table.counts > 0]
         if counts.any():

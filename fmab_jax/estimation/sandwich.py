@@ -87,14 +87,14 @@ def design_variance(
     stretch = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), 1.0)
     products, sums, carried = 0.0, None, 0.0
     for start in range(0, len(rows), _CHUNK):
-        part, own = rows[start : start + _CHUNK], clusters[start : start + _CHUNK]
-        first = np.flatnonzero(np.diff(own, prepend=-1))
+        part, labels = rows[start : start + _CHUNK], clusters[start : start + _CHUNK]
+        first = np.flatnonzero(np.diff(labels, prepend=-1))
         totals = np.add.reduceat(weights[part, None] * scores(part), first)
         totals[0] += carried
         carried = 0.0
-        if own[-1] in clusters[start + _CHUNK :][:1]:  # the last cluster goes on in the next chunk
+        if labels[-1] in clusters[start + _CHUNK :][:1]:  # it goes on in the next chunk
             carried, totals, first = totals[-1], totals[:-1], first[:-1]
-        strata = design.strata[own[first]]
+        strata = design.strata[labels[first]]
         products = products + (totals.T * stretch[strata]) @ totals
         sums = np.zeros((len(sizes), totals.shape[1])) if sums is None else sums
         np.add.at(sums, strata, totals)

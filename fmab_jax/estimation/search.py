@@ -86,7 +86,7 @@ class Search:
     def enter(self, starts: Iterable[list[Start]]) -> Candidates:
         """Each sample's `starts` as lanes."""
         owners, kinds, models = zip(
-            *((i, *start) for i, own in enumerate(starts) for start in own), strict=True
+            *((i, *start) for i, proposed in enumerate(starts) for start in proposed), strict=True
         )
         vectors, free = self.plan.lanes([off_bounds(model) for model in models])
         return Candidates(unclimbed(vectors), np.array(owners), free, np.array(kinds))
@@ -199,8 +199,8 @@ def collapsed(search: Search, vectors: np.ndarray, owners: np.ndarray) -> np.nda
     for batch in batches(structure.items):
         if batch.item.decimal:
             variances = np.moveaxis(unexplained(model, batch), 0, -1)
-            own = np.isin(batch.columns, structure.varying.residual_variances)
-            lost |= (variances[own] < least).any((0, 1))
+            varies = np.isin(batch.columns, structure.varying.residual_variances)
+            lost |= (variances[varies] < least).any((0, 1))
     return lost
 
 

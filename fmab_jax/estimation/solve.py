@@ -54,9 +54,9 @@ def solve(
             Fitted(
                 m.structure, units.standard(m.params), m.log_likelihood + gain, m.quadrature_error
             )
-            for m in own
+            for m in models
         ]
-        for own, gain in zip(smaller, gains, strict=True)
+        for models, gain in zip(smaller, gains, strict=True)
     ]
     solutions = _solve(
         plan._replace(units=Units(), scheme="shared"),
@@ -89,9 +89,9 @@ def _solve(plan: Plan, samples: Sequence[Sample], smaller: Smaller, tick: Tick) 
     for turn in range(1, plan.rounds):
         if not (unsure := [i for i, solution in enumerate(solutions) if not settled(solution)]):
             break
-        own = [samples[i] for i in unsure]
+        left = [samples[i] for i in unsure]
         fresh = _round(
-            Search(plan._replace(start=(), searches=None), own, tick, turn), own, [()] * len(own)
+            Search(plan._replace(start=(), searches=None), left, tick, turn), left, [()] * len(left)
         )
         for i, solution in zip(unsure, fresh, strict=True):
             solutions[i] = pooled(solutions[i], solution)
@@ -152,9 +152,11 @@ def _with_parent(plan: Plan, samples: Sequence[Sample], smaller: Smaller, tick: 
         or any(model.structure == parent for model in smaller[0])
     ):
         return smaller
-    within = [[model for model in own if contains(parent, model.structure)] for own in smaller]
+    within = [
+        [model for model in models if contains(parent, model.structure)] for models in smaller
+    ]
     fits = _solve(plan._replace(structure=parent, start=(), most_starts=0), samples, within, tick)
-    return [[*own, fit] for own, fit in zip(smaller, fits, strict=True)]
+    return [[*models, fit] for models, fit in zip(smaller, fits, strict=True)]
 
 
 def _no_worse_than(problem: Problem, model: Fitted | Solution, found: Solution) -> Solution:

@@ -77,8 +77,8 @@ def _differentiable(function: Callable[..., Any], dtype: Any, arrays: Any, jacob
         both = jacobian(lambda *arrays: (function(*arrays),) * 2, moving, has_aux=True)
         slopes, values = _differentiable(both, dtype, primals, jax.jacfwd)
 
-        def change(_: Any, own: tuple) -> Any:
-            pairs = zip(own, (tangents[i] for i in moving), strict=True)
+        def change(_: Any, gradients: tuple) -> Any:
+            pairs = zip(gradients, (tangents[i] for i in moving), strict=True)
             return sum((s * t).sum(tuple(range(-t.ndim, 0))) for s, t in pairs)
 
         return values, jax.tree.map(change, values, slopes)

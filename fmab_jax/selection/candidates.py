@@ -101,9 +101,9 @@ def ladder(
     rungs = []
     for number, model in enumerate(models, 1):
         if isinstance(model, ModelText):
-            own = _rungs_of_text(table, model, options | choices | {"covariance": covariance})
+            of_text = _rungs_of_text(table, model, options | choices | {"covariance": covariance})
             name = f"text {number}" if len(models) > 1 or not is_open(model) else ""
-            rungs += [rung._replace(name=name) for rung in own]
+            rungs += [rung._replace(name=name) for rung in of_text]
         else:
             given = {name: x for name, x in choices.items() if x is not None}
             given |= {} if covariance == "full" else {"covariance": covariance}
@@ -126,15 +126,22 @@ def _combinations(
     within = options.get("within") is not None
     if (known := table.coding.groups) is not None and not within:
         ks = [len(known.levels)] if {1, len(known.levels)} & set(ks) else ks
-    spreads = {choice("covariance", own, COVARIANCES) for own in _listed("covariance", covariance)}
+    spreads = {choice("covariance", x, COVARIANCES) for x in _listed("covariance", covariance)}
     varyings = _choices(varying) or [None]
     lists = {name: _listed(name, options[name]) for name in OF_PARAMS if name in options}
-    kinds = [dict(zip(lists, own, strict=True)) for own in product(*lists.values())]
+    kinds = [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
     rungs: list[Rung] = []
     for q, k in product(qs, ks):
         distinct: dict[Hashable, Rung] = {}
-        for own, spread, kind in product(varyings, sorted(spreads, key=COVARIANCES.index), kinds):
-            model = options | {"factors": q, "components": k, "covariance": spread, "varying": own}
+        for varies, spread, kind in product(
+            varyings, sorted(spreads, key=COVARIANCES.index), kinds
+        ):
+            model = options | {
+                "factors": q,
+                "components": k,
+                "covariance": spread,
+                "varying": varies,
+            }
             model |= kind | ({"within": None} if within and k == 1 else {})
             single = k == 1 and q != 0 and spread != "zero"
             if model.get("shape") == "skewed" and not single and 1 in ks and qs != [0]:
@@ -160,19 +167,19 @@ def _models(model: Any) -> list[ModelText | tuple[Row, ...]]:
     several = isinstance(model, list | tuple) and not all(
         isinstance(x, Mapping | Row) for x in model
     )
-    return [model_in(own) for own in (model if several else [model])]
+    return [model_in(x) for x in (model if several else [model])]
 
 
 def _serving_all(models: list[ModelText | tuple[Row, ...]], options: Options) -> Specification:
     """A model that needs all the columns that any of the `models` does."""
     each = [Specification.of(options | {"model": x, "components": 1}) for x in models]
-    if len(groups := {own.groups for own in each} - {None}) > 1:
+    if len(groups := {one.groups for one in each} - {None}) > 1:
         raise ModelError("The models have different known groups, so they cannot be compared.")
-    if all(own.text for own in each):
-        terms = tuple(term for own in each for term in own.model.terms)
+    if all(one.text for one in each):
+        terms = tuple(term for one in each for term in one.model.terms)
         model: Any = ModelText(terms, (), {}, ())
     else:
-        model = [row for own in each for row in own.outline]
+        model = [row for one in each for row in one.outline]
     return each[0].with_changes(model=model, known_groups=next(iter(groups), None), within=None)
 
 
@@ -227,7 +234,7 @@ def _one_component(options: Options) -> Options:
 
 def _without_factors(options: Options) -> Options:
     kinds = {
-        kind: own for kind, own in _kinds(options.get("varying")).items() if kind != "loadings"
+        kind: items for kind, items in _kinds(options.get("varying")).items() if kind != "loadings"
     }
     kept = {name: value for name, value in options.items() if name not in _OF_FACTORS}
     return kept | {"factors": 0, "varying": kinds}

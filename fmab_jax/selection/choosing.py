@@ -123,20 +123,20 @@ def fit_ladder(
 
     The result continues each sample's entries from `before`, if there are any.
     """
-    entries = [list(own) for own in before or [()] * len(tables)]
+    entries = [list(so_far) for so_far in before or [()] * len(tables)]
     for rung in rungs:
         live = [
-            (table, own, _inside(rung, own))
-            for table, own in zip(tables, entries, strict=True)
-            if rule == "grid" or not _has_enough_factors(own, rung.label["factors"])
+            (table, so_far, _inside(rung, so_far))
+            for table, so_far in zip(tables, entries, strict=True)
+            if rule == "grid" or not _has_enough_factors(so_far, rung.label["factors"])
         ]
         if not live:
             break
         smaller = [_largest([fit for fit, _ in inside]) for *_, inside in live]
         outcomes = _attempt(rung, [table for table, *_ in live], smaller)
-        for (table, own, inside), outcome in zip(live, outcomes, strict=True):
+        for (table, so_far, inside), outcome in zip(live, outcomes, strict=True):
             fit = outcome if isinstance(outcome, Fit) else None
-            own.append(Entry(rung, fit, described(rung, table) | _row(outcome, table, inside)))
+            so_far.append(Entry(rung, fit, described(rung, table) | _row(outcome, table, inside)))
         tick(1)
     return entries
 

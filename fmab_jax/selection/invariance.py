@@ -150,8 +150,8 @@ def invariance(
         raise ModelError("invariance needs factors, and factors=0 has none.")
     first = _position(table, reference)
     plans = {
-        name: make_plan(table, specification, varying=own, **how)
-        for name, own in _varying_by_model(table, varying).items()
+        name: make_plan(table, specification, varying=varies, **how)
+        for name, varies in _varying_by_model(table, varying).items()
     }
     fits: dict[str, Fit] = {}
     with progress_bar("Fitting", len(plans), progress) as tick:
@@ -202,9 +202,9 @@ def _varying_by_model(table: Data, kept: Any) -> dict[str, dict[str, Any]]:
             "For invariance, varying must name the items that keep their own parameters, such as "
             f"{{'intercepts': ['q3']}}; got {kept!r}."
         )
-    kept = {choice("varying", kind, Varying._fields): own for kind, own in (kept or {}).items()}
-    own = {item.parameter.varies_with for item in items_of(table.coding) if item.parameter}
-    kinds = [kind for kind in Varying._fields if kind in {"intercepts", "loadings", *own}]
+    kept = {choice("varying", kind, Varying._fields): items for kind, items in (kept or {}).items()}
+    ancillary = {item.parameter.varies_with for item in items_of(table.coding) if item.parameter}
+    kinds = [kind for kind in Varying._fields if kind in {"intercepts", "loadings", *ancillary}]
     models = {}
     for name, equal in _STEPS.items():
         if equal is None or equal in kinds:

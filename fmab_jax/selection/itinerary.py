@@ -112,7 +112,7 @@ class Itinerary:
             return
         q, sized = factors.row["factors"], list[Options]()
         if "factors" in self.open:
-            sized = [own | {"factors": x} for x in (max(q - 1, 1), q) for own in firsts]
+            sized = [start | {"factors": x} for x in (max(q - 1, 1), q) for start in firsts]
             yield from sized
         if not (best := self._best(lambda row: row["kind"] in ("FMM-2", "MGFA"))):
             return
@@ -120,7 +120,7 @@ class Itinerary:
         shared = best.rung.options | spread
         if "components" in self.open:  # three groups may show where two do not
             yield shared | {"components": 3}
-        fewest = {"components": min(own["components"] for own in firsts)}
+        fewest = {"components": min(start["components"] for start in firsts)}
         if "covariance" in self.open:
             if best.row["factors"] <= _MOST_FOR_FULL:
                 yield shared | fewest | {"covariance": "full"}
@@ -128,10 +128,10 @@ class Itinerary:
                 points = max(best.row["components"], best.row["factors"] + 2)
                 yield shared | {"covariance": "zero", "components": points}
         if "varying" in self.open:
-            for own in sized or firsts:  # where one more factor can be tried in its place
-                checkable = "factors" not in self.open or own["factors"] < self.most_factors
-                if checkable and (sized or own["factors"] == shared["factors"]):
-                    yield own | fewest | spread | {"varying": "intercepts"}
+            for start in sized or firsts:  # where one more factor can be tried in its place
+                checkable = "factors" not in self.open or start["factors"] < self.most_factors
+                if checkable and (sized or start["factors"] == shared["factors"]):
+                    yield start | fewest | spread | {"varying": "intercepts"}
 
     def _more_groups(self) -> Iterator[Options]:
         """Two more groups than the best of three or more, since BIC can rise once and then fall."""
@@ -151,9 +151,11 @@ class Itinerary:
         sizes = {factors.row["factors"], mixture.row["factors"]}
         plain = [e.rung.options for e in self.entries if e.row["components"] == 1 and e.fit]
         for q in sorted(sizes):
-            own = factors.rung.options | {"factors": q} if "factors" in self.open else None
-            own = own or next((x for x in plain if _count(x["factors"]) == q), factors.rung.options)
-            yield from (own | change for change in changes)
+            normal = factors.rung.options | {"factors": q} if "factors" in self.open else None
+            normal = normal or next(
+                (x for x in plain if _count(x["factors"]) == q), factors.rung.options
+            )
+            yield from (normal | change for change in changes)
         best = self._best(lambda row: row["factors"] and row["components"] == 1)
         assert best is not None
         if not self._is_plain(best.row):

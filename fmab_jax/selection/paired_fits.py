@@ -30,11 +30,11 @@ def shared_tables(small: Fit, large: Fit, data: Any) -> tuple[Data, Data]:
         hint = " Rows that lack a covariate were left out; drop them from both fits."
         raise DataError(
             f"The models were fitted to different data: n = {small.n:,.0f} and {large.n:,.0f}."
-            + hint * (small.covariate_names != large.covariate_names)
+            + (hint if small.covariate_names != large.covariate_names else "")
         )
     if data is None:  # a loaded model borrows the data of the other
         data = small.data if large.data is None else large.data
-    own, other = (
+    first, other = (
         fitted_data(fit, data) if fit.data is None else fit.data for fit in (small, large)
     )
     if small.weight_type != large.weight_type and "survey" in (
@@ -45,11 +45,11 @@ def shared_tables(small: Fit, large: Fit, data: Any) -> tuple[Data, Data]:
     if len({fit.survey.design if fit.survey else "" for fit in (small, large)}) > 1:
         raise DataError("The models were fitted to different data: their survey designs differ.")
     shared = [name in large.covariate_names for name in small.covariate_names]
-    if not _same_people(sample_of(own), as_seen_by(small, large, sample_of(other)), shared):
+    if not _same_people(sample_of(first), as_seen_by(small, large, sample_of(other)), shared):
         raise DataError(
             "The models were fitted to different data: the answers, weights or covariates differ."
         )
-    return own, other
+    return first, other
 
 
 def as_seen_by(small: Fit, large: Fit, sample: Sample) -> Sample:

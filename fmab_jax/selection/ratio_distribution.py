@@ -42,9 +42,9 @@ def joint_scores(small: Fit, large: Fit, tables: tuple[Data, Data]) -> JointScor
         squares = np.bincount(table.row_pattern, table.row_weights**2, len(table.counts))
     products = variance = np.zeros(())
     for patterns in np.split(used, range(_CHUNK, len(used), _CHUNK)):
-        own = scores(patterns)
-        products = products + (own.T * table.counts[patterns]) @ own
-        variance = variance + (own.T * squares[patterns]) @ own
+        each = scores(patterns)
+        products = products + (each.T * table.counts[patterns]) @ each
+        variance = variance + (each.T * squares[patterns]) @ each
     if table.design is not None:
         variance = design_variance(table.design, table.row_weights, of_rows)
     return JointScores(split, products, variance)

@@ -105,10 +105,10 @@ class Search:
 def edges(selection: Selection) -> tuple[str, ...]:
     """The sizes in which the chosen model is the largest that was tried, of several."""
     table, best = selection.table, selection.best
-    own = table[[model is best for model in selection.models]].iloc[0]
-    alike = table if best.components == 1 else table[table["kind"] == own["kind"]]
+    row = table[[model is best for model in selection.models]].iloc[0]
+    alike = table if best.components == 1 else table[table["kind"] == row["kind"]]
     tried = {"factors": table["factors"], "components": alike["components"]}
-    return tuple(name for name, x in tried.items() if table[name].min() < own[name] == x.max())
+    return tuple(name for name, x in tried.items() if table[name].min() < row[name] == x.max())
 
 
 def _place(entry: Entry) -> tuple[float, ...]:

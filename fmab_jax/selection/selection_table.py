@@ -118,7 +118,7 @@ class Selection(Displayed):
         )
         kinds = [f"{k}: {words}" for k, words in MEANINGS.items() if k in set(self.table["kind"])]
         yield f"{'; '.join(kinds)}."
-        if any({"equal", "full"} & set(own.split(", ")) for own in self._variants):
+        if any({"equal", "full"} & set(words.split(", ")) for words in self._variants):
             yield "The components' covariances are equal, or each has its own (full)."
         terms = [f"{term}: {words}" for term, words in _TERMS.items() if term in header]
         yield f"{'; '.join(terms)}."
@@ -138,12 +138,15 @@ class Selection(Displayed):
         """Each warning that is not `known` already, once, after the models that have it."""
         names: dict[str, list[str]] = {}
         for row, model in zip(self.table.to_dict("records"), self.models, strict=True):
-            own = list(model.warnings) if model else []
-            own.append(row["warnings"].removeprefix(" ".join(own)).strip())  # a test's, or a reason
-            for message in filter(None, own):
+            messages = list(model.warnings) if model else []
+            # What is left is a test's warning, or the reason why there is no fit.
+            messages.append(row["warnings"].removeprefix(" ".join(messages)).strip())
+            for message in filter(None, messages):
                 name = row["name"] if model else f"{row['name']} ({row['status']})"
                 names.setdefault(message, []).append(name)
-        return [f"{'; '.join(own)}: {text}" for text, own in names.items() if text not in known]
+        return [
+            f"{'; '.join(models)}: {text}" for text, models in names.items() if text not in known
+        ]
 
 
 def table_of(rows: Sequence[Row]) -> "pd.DataFrame":

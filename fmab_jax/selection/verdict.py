@@ -71,7 +71,7 @@ def verdict_of(selection: Selection) -> Verdict:
         return Verdict(Answer.UNDECIDED, next(iter(mixtures), None), next(iter(rivals), None))
     rival, ends = rivals[0], ends_in(data_of(rivals[0].fit))
     winners = {
-        model: tuple(_missing(model.fit, [own.fit for own in rivals], ends))
+        model: tuple(_missing(model.fit, [x.fit for x in rivals], ends))
         for model in mixtures
         if rival.bic - model.bic >= FOR_GROUPS
     }

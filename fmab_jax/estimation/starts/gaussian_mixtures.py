@@ -32,8 +32,10 @@ def gaussian_mixtures(
         scatter[..., rows, columns] = scatter[..., columns, rows] = sums[..., 1 + p :]
         scatter -= sizes[..., None] * means[..., None] * means[..., None, :]
         common = scatter.sum(1, keepdims=True) / counts.sum()
-        own = (scatter + _SMOOTHING * common) / (sizes[..., None] + _SMOOTHING)
-        covariances = np.broadcast_to(common if pooled else own, own.shape) + _RIDGE * np.eye(p)
+        separate = (scatter + _SMOOTHING * common) / (sizes[..., None] + _SMOOTHING)
+        covariances = np.broadcast_to(
+            common if pooled else separate, separate.shape
+        ) + _RIDGE * np.eye(p)
 
         precisions = np.linalg.inv(covariances)
         pulls = (precisions * means[..., None, :]).sum(-1)

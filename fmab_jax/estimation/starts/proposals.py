@@ -161,8 +161,8 @@ def scattered(
         structure.coordinates.slots[:3], (size, size / 2, size / 2), strict=True
     ):
         if slots is not None:
-            own = np.broadcast_to(slots[:, :1] != slots[:, -1:], slots.shape)
-            chosen = np.unique(slots[:, components][own[:, components]])
+            varies = np.broadcast_to(slots[:, :1] != slots[:, -1:], slots.shape)
+            chosen = np.unique(slots[:, components][varies[:, components]])
             vector[chosen] += rng.normal(0, scale, len(chosen))
     return structure.coordinates.params(vector)
 

@@ -110,10 +110,10 @@ def _axes_of(correlations: np.ndarray, structure: ParameterTable) -> np.ndarray:
         return axes(correlations, structure.factors)
     loadings = np.zeros(structure.pattern.shape)
     for factor in np.argsort(-structure.pattern.sum(0), kind="stable"):
-        if not (own := structure.pattern[:, factor]).any():
+        if not (loaded := structure.pattern[:, factor]).any():
             continue
-        loadings[own, factor] = axes(correlations[np.ix_(own, own)], 1)[:, 0]
-        if structure.bifactor and own.all():  # the specific factors get what the general one leaves
+        loadings[loaded, factor] = axes(correlations[np.ix_(loaded, loaded)], 1)[:, 0]
+        if structure.bifactor and loaded.all():  # the specific factors get what is left
             correlations = correlations - np.outer(loadings[:, factor], loadings[:, factor])
     return (
         loadings

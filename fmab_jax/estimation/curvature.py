@@ -14,7 +14,7 @@ from fmab_jax.model.table.parameter_table import ParameterTable
 Curvature = Callable[[np.ndarray, np.ndarray], Iterable[Any]]
 
 MOST_DENSE = 400  # entries of the vector; with more, the items' blocks stand for the matrix
-_LEAST_PATTERNS, _PATTERNS_AN_ENTRY = 1024, 4  # whose scores are enough for a guess
+_LEAST_PATTERNS, _PATTERNS_AN_ENTRY = 512, 4  # whose scores are enough for a guess
 
 
 def score_curvature(plan: Plan, samples: Sequence[Sample]) -> Curvature:

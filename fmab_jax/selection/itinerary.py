@@ -18,7 +18,7 @@ MOST_FACTORS, MOST_COMPONENTS, MOST_CLASSES = 3, 6, 10  # that the search goes o
 FURTHER_MIXTURES = 3  # steps from the best mixture
 DECISIVE = 10.0  # a gap in the criterion
 _ITEMS_PER_FACTOR = 3  # without which the search adds no third factor
-_MOST_FOR_FULL = 2  # factors; with more, full covariances take several times all the rest
+_FULL_FACTORS, _FULL_COMPONENTS = 2, 3  # with more, full covariances take as long as all the rest
 _NEEDS_FACTORS = ("covariance", "factors_on")
 _CHOICES = ("factors", "components", "covariance", "varying", *USUAL_POPULATION)
 
@@ -122,7 +122,7 @@ class Itinerary:
             yield shared | {"components": 3}
         fewest = {"components": min(start["components"] for start in firsts)}
         if "covariance" in self.open:
-            if best.row["factors"] <= _MOST_FOR_FULL:
+            if best.row["factors"] <= _FULL_FACTORS:
                 yield shared | fewest | {"covariance": "full"}
             if self.wide and "components" in self.open:  # fewer points would be latent classes
                 points = max(best.row["components"], best.row["factors"] + 2)
@@ -178,8 +178,8 @@ class Itinerary:
         close = self._value(best) <= self._value(leader) + DECISIVE
         if "components" in self.open and k < MOST_COMPONENTS and close:
             yield options | {"components": k + 1}
-        shared = best.row["kind"] == "FMM-2" and best.row["factors"] <= _MOST_FOR_FULL
-        if "covariance" in self.open and shared and close:
+        shared = best.row["kind"] == "FMM-2" and best.row["factors"] <= _FULL_FACTORS
+        if "covariance" in self.open and shared and k <= _FULL_COMPONENTS and close:
             yield options | {"covariance": "full"}
 
 

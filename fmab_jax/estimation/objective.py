@@ -21,7 +21,14 @@ from fmab_jax.integration.quadrature import Rule
 from fmab_jax.integration.reduced import Reduced, pulled_back, reduced
 from fmab_jax.integration.route import Route
 from fmab_jax.integration.scores import Scorer
-from fmab_jax.integration.tiles import Tiles, resized, shares_programs, tiled
+from fmab_jax.integration.tiles import (
+    Tiles,
+    every_tiling,
+    resized,
+    shared_route,
+    shares_programs,
+    tiled,
+)
 from fmab_jax.model.prior import Penalty, log_prior_and_gradient
 from fmab_jax.model.sample import Sample, has_gaps
 from fmab_jax.model.table.parameter_table import ParameterTable
@@ -146,18 +153,21 @@ class Objective:
         sums, moved = despite_underflow(run, layout.route)
         return np.where(np.isfinite(sums)[:, None], moved, vectors)
 
-    def prepare(self) -> None:
-        """Start compiling the sweep on another core."""
-        layout = self._swept
-        arguments = layout.arguments(FIRST, [_padded(self._example, layout)])
-        prepare(
-            kernels.sweep,
-            (),
-            arguments,
-            width=layout.width,
-            precision=self.precision,
-            in_turn=layout.in_turn,
-        )
+    def prepare(self, *, for_all_models: bool = False) -> None:
+        """Start compiling the sweep on another core, or all that the models of these data share."""
+        layouts = [self._swept]
+        if for_all_models and isinstance(self._swept.rule, Tiles):
+            layouts += map(self._tiled, every_tiling(self._swept.route))
+        for layout in layouts:
+            arguments = layout.arguments(FIRST, [_padded(self._example, layout)])
+            prepare(
+                kernels.sweep,
+                (),
+                arguments,
+                width=layout.width,
+                precision=self.precision,
+                in_turn=layout.in_turn,
+            )
 
     @cached_property
     def layout(self) -> Layout:
@@ -168,11 +178,16 @@ class Objective:
     @cached_property
     def _swept(self) -> Layout:
         """The layout of the sweep: in tiles, where sharing programs pays."""
-        if shares_programs(self._example, self.samples[0]):
-            route = quickest(self.route, min(self.rule.size, 64), 1, self.precision)
-            if tiles := tiled(self.rule, self._components, route):
-                return self._laid_out(tiles, route, tiles.rule.log_weights[0].size)
-        return self.layout
+        padded = shares_programs(self._example, self.samples[0])
+        tiles = tiled(self.rule, self._components, self._shared_route) if padded else None
+        return self._tiled(tiles) if tiles else self.layout
+
+    @cached_property
+    def _shared_route(self) -> Route:
+        return quickest(shared_route(self.route), min(self.rule.size, 64), 1, self.precision)
+
+    def _tiled(self, tiles: Tiles) -> Layout:
+        return self._laid_out(tiles, self._shared_route, tiles.rule.log_weights[0].size)
 
     @cached_property
     def _example(self) -> Reduced:

@@ -81,7 +81,11 @@ class Search:
         self.objective = guarded.objective(self.samples, rule, plan.starts * len(samples))
         self.curvature = score_curvature(plan, self.samples)
         if plan.method != "gem":
-            self.objective.prepare()
+            first_of_many = plan.rough and (plan.structure.factors, plan.structure.components) == (
+                1,
+                1,
+            )
+            self.objective.prepare(for_all_models=first_of_many and plan.adaptive)
 
     def enter(self, starts: Iterable[list[Start]]) -> Candidates:
         """Each sample's `starts` as lanes."""

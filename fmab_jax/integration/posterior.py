@@ -19,7 +19,7 @@ from fmab_jax.integration.personal import is_personal, personal_terms
 from fmab_jax.integration.quadrature import Rule, gauss_hermite, padded
 from fmab_jax.integration.reduced import Reduced, reduced
 from fmab_jax.integration.route import Route, route_of
-from fmab_jax.integration.tiles import padded_factors, resized, shares_programs
+from fmab_jax.integration.tiles import padded_factors, resized, shared_route, shares_programs
 from fmab_jax.model.factored import factored
 from fmab_jax.model.mixture import from_means
 from fmab_jax.model.params import Params
@@ -119,6 +119,7 @@ def _in_tiles(
 ) -> tuple[np.ndarray, ...]:
     """`_integrate`, on tiles that suit the model."""
     if shares_programs(fixed[0], people):
+        route = shared_route(route)
         width, parts, q = 1 if rule.size == 1 else _WIDTH, _components(*fixed), rule.nodes.shape[1]
         rule = rule._replace(nodes=np.pad(rule.nodes, [(0, 0), (0, padded_factors(q) - q)]))
     else:

@@ -5,6 +5,8 @@ a rule of its own. The numbers of components, factors and nodes are then data. A
 at once. Many are swept a chunk at a time and twice, first for each pattern's total mass.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -43,6 +45,12 @@ def shares_programs(model: Reduced, people: Sample) -> bool:
     return modest and not is_personal(model, people)
 
 
+def shared_route(route: Route) -> Route:
+    """`route` without its skewness, which a table sees only as a further column of the nodes."""
+    plain = replace(route, skewed=False)
+    return route if any(item.closed_form for item in route.items) else plain
+
+
 def padded_factors(factors: int) -> int:
     """The factors that a shared program has."""
     return max(factors, _FACTORS)
@@ -72,6 +80,13 @@ def tiled(rule: Rule, components: int, route: Route) -> Tiles | None:
         x.reshape(chunks, together, *x.shape[1:]) for x in (owners, nodes, log_weights)
     )
     return Tiles(owners, Rule(*fields), np.int32(-(-count // together)))
+
+
+def every_tiling(route: Route) -> Iterator[Tiles]:
+    """Empty tiles of each shape that has a program of its own, smallest first."""
+    for count in (*_AT_ONCE, _AT_ONCE[-1] + 1):
+        if tiles := tiled(Rule(np.zeros((count * _WIDTH, 1)), np.zeros(count * _WIDTH)), 1, route):
+            yield tiles
 
 
 def resized(model: Reduced, components: int, terms: int) -> Reduced:

@@ -17,7 +17,7 @@ from jax.stages import Compiled, Lowered
 from fmab_jax.runtime.fingerprint import fingerprint
 from fmab_jax.runtime.precision import computing_in
 from fmab_jax.runtime.store import Store
-from fmab_jax.runtime.threads import workers
+from fmab_jax.runtime.threads import compiler
 
 PROGRAMS_IN_MEMORY = 64  # of about 3 MB each
 _CONFIG: Any = jax.config  # its attributes are made at run time
@@ -126,7 +126,7 @@ class _Executable:
         if not (self._store and self._key and self._store.has(self._key)):
             with self._lock, self._settings():
                 self._lowered = self._lower()
-        workers().submit(self.get)  # an error will recur in the caller
+        compiler().submit(self.get)  # an error will recur in the caller
 
     def get(self) -> Compiled:
         if self._compiled is not None:

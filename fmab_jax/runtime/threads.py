@@ -24,7 +24,8 @@ def in_shares(work: Callable[[Any], list], jobs: Sequence | np.ndarray) -> list:
         return work(jobs)
     length = -(-len(jobs) // _cores())
     first, *rest = (jobs[start : start + length] for start in range(0, len(jobs), length))
-    others = [workers().submit(work, share) for share in rest]
+    workers = _threads(os.getpid(), "lanes", _cores())
+    others = [workers.submit(work, share) for share in rest]
     return work(first) + [result for other in others for result in other.result()]
 
 
@@ -54,14 +55,15 @@ def _thread_pools(with_scipy: bool) -> Any:
     return ThreadpoolController()
 
 
-def workers() -> ThreadPoolExecutor:
-    """This process's threads; a forked child must not wait on its parent's."""
-    return _workers_of(os.getpid())
+def compiler() -> ThreadPoolExecutor:
+    """The thread that compiles programs ahead of their use, and so holds up no lanes."""
+    return _threads(os.getpid(), "compiler", 1)
 
 
 @cache
-def _workers_of(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_cores(), thread_name_prefix="fmab")
+def _threads(process: int, job: str, count: int) -> ThreadPoolExecutor:
+    """Those of one `process`: a forked child must not wait on its parent's."""
+    return ThreadPoolExecutor(count, thread_name_prefix=f"fmab-{job}")
 
 
 def _cores() -> int:

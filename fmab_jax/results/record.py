@@ -90,7 +90,7 @@ class Record:
     items_on: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     prior: Prior | None = None
     rotation: Rotation | None = None
-    log_likelihood: float = math.nan  # never includes the prior
+    log_likelihood: float = math.nan
     quadrature_error: float = math.nan
     n: float = 0.0
     weight_type: str = "none"
@@ -98,13 +98,13 @@ class Record:
     mean_shares: tuple[float, ...] = ()  # over the fitted people, if covariates affect membership
     assigned: tuple[float, ...] = ()  # the people whose most probable latent component each is
     mean_probabilities: tuple[tuple[float, ...], ...] = ()  # a row for those assigned to each
-    entropy: float = math.nan  # relative, of latent components
+    entropy: float = math.nan
     converged: bool = False
     starts: Starts = Starts(0, (), 0)  # noqa: RUF009
     computation: Computation = Computation()  # noqa: RUF009
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    data: Data | None = None  # never saved
+    data: Data | None = None
     _table: ParameterTable | None = None  # where it says more than the options do
 
     def __post_init__(self) -> None:

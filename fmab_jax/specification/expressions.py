@@ -3,11 +3,10 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fmab_jax import limits
 from fmab_jax.errors import ModelError
@@ -16,14 +15,21 @@ NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 NAME = r"(?:[^\W\d]|\.(?![0-9]))[\w.]*"
 _TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|`(?P<quoted>[^`]+)`|\*\*|\S")
 
+
+def _special(name: str, x: Any) -> Any:
+    from scipy import special
+
+    return getattr(special, name)(x)
+
+
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "log2", "log10", "log1p", "expm1")},
     **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "tan", "tanh")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tanh")},
-    "plogis": special.expit,
-    "qlogis": special.logit,
-    "pnorm": special.ndtr,
-    "qnorm": special.ndtri,
+    "plogis": partial(_special, "expit"),
+    "qlogis": partial(_special, "logit"),
+    "pnorm": partial(_special, "ndtr"),
+    "qnorm": partial(_special, "ndtri"),
 }
 _UNARY = FUNCTIONS | {"negative": np.negative}
 _BINARY = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from scipy.ndimage import gaussian_filter1d
 
 from fmab_jax.model.population import extreme_shares
 from fmab_jax.model.sample import answered, sample_of
@@ -21,7 +20,7 @@ from fmab_jax.selection.verdict import Contender
 
 _ANSWERS, _MOST_PEOPLE = 3_000_000, 200_000  # that are simulated from each model
 _EDGES = np.linspace(-4, 4, 161)  # in standard deviations of the trait
-_SMOOTHING = 1.5  # bins
+_KERNEL = np.exp(-0.5 * (np.arange(-6, 7) / 1.5) ** 2)  # with a standard deviation of 1.5 bins
 _MOST_TOTALS = 40  # bars
 _MOST_GAPS = 0.5  # the share of people who skipped an item, past which totals are not shown
 
@@ -89,7 +88,7 @@ def _population(ax: Axes, side: _Side, weights: np.ndarray) -> None:
             ax.bar(values.mean(), len(values) / len(inside), 0.12, color=colour, label=label)
         else:
             density = np.histogram(values, _EDGES)[0] / len(inside) / np.diff(_EDGES)
-            top = stack + gaussian_filter1d(density, _SMOOTHING)
+            top = stack + np.convolve(density, _KERNEL / _KERNEL.sum(), "same")
             ax.fill_between(centres, stack, top, color=colour, alpha=0.7, lw=0, label=label)
             stack = top
     for end, share in extreme_shares(fit.params).items():

@@ -12,7 +12,7 @@ from fmab_jax.model.items import ANCILLARY_FIELDS, LINKS, Binary, Item, paramete
 from fmab_jax.model.params import AXES, EFFECTS, EXTREMES, MAY_VARY, Params, ancillary_values
 from fmab_jax.model.sample import Sample
 from fmab_jax.options import choice
-from fmab_jax.runtime.matrices import Array, cholesky, namespace
+from fmab_jax.runtime.matrices import Array, cholesky, namespace, solve
 
 
 def is_traced(tree: object) -> bool:
@@ -136,8 +136,11 @@ def check_shapes(params: Params) -> None:
             raise ModelError(f"An item of type {item.name} needs {item.field}.")
 
 
-def checked_params(params: Any) -> Params:
-    """A double-precision NumPy copy of `params`, or an error that says what is wrong with them."""
+def checked_params(params: Any, *, saved: bool = False) -> Params:
+    """A double-precision NumPy copy of `params`, or an error that says what is wrong with them.
+
+    A `saved` model may have any skewness, since a fit bounds only one that is free.
+    """
     try:
         params = params if isinstance(params, Params) else Params(*params)
         params = params._map(lambda field: np.array(field, dtype=float))
@@ -161,6 +164,8 @@ def checked_params(params: Any) -> Params:
     if not symmetric:
         raise ModelError("covariances must be symmetric and positive semi-definite.")
     _check_population(params)
+    if params.skewness is not None and not saved:
+        _check_skewness(params)
     return params._replace(varying=tuple(filter(params._varies, MAY_VARY)))
 
 
@@ -184,6 +189,15 @@ def _check_population(params: Params) -> None:
                 "residual_covariances must be symmetric, with zeros on the diagonal, and positive "
                 "semi-definite once the residual variances stand there."
             )
+
+
+def _check_skewness(params: Params) -> None:
+    length = np.linalg.norm(solve(cholesky(params.covariances[0]), params.skewness))
+    if length > 1.001:  # estimates often rest at the limit, in single precision too
+        raise ModelError(
+            "skewness must have a length of at most 1, in the factors' standard deviations. "
+            f"Divide it by {length:.4g} or more."
+        )
 
 
 def as_params(params: Any) -> Params:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fmab_jax.integration.answer_profiles import answer_profiles, profile_rows
 from fmab_jax.model.params import EFFECTS
-from fmab_jax.model.simulation import simulate
+from fmab_jax.model.simulation import draw
 from fmab_jax.results.result import Fit
 
 _PEOPLE = 20_000  # simulated, for the spread of an item without categories
@@ -60,8 +60,8 @@ def answer_scale(fit: Fit, chosen: Sequence[int], *, standard: bool = False) -> 
     spreads = np.sqrt(np.maximum(scale.matrix**2 @ overall - means**2, 1e-12))
     if not counted.all():
         plain = fit.params._replace(**dict.fromkeys((*EFFECTS, "covariate_means")))
-        drawn = simulate(plain, _PEOPLE, link=fit.link).responses.std(0)[scale.items]
-        spreads = np.where(counted, spreads, np.maximum(drawn, 1e-12))
+        drawn = draw(plain, _PEOPLE, np.random.default_rng(0), fit.link).responses.std(0)
+        spreads = np.where(counted, spreads, np.maximum(drawn[scale.items], 1e-12))
     close = max(spreads.max(), np.ptp(means) / 2) <= _MOST_APART * spreads.min()
     if close and not standard and not counted.any():
         return scale._replace(title="Mean answer")

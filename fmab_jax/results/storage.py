@@ -120,7 +120,9 @@ def _rebuilt(document: dict[str, Any]) -> dict[str, Any]:
     if not arrays["covariances"].size:  # JSON forgets the shape of what is empty
         arrays["covariances"] = np.zeros((len(arrays["weights"]), 0, 0))
     within = len(arrays["weights"]) // len(coding.groups.levels) if coding.groups else 1
-    params = checked_params(Params(**arrays, item_types=items_of(coding), within=within))
+    params = checked_params(
+        Params(**arrays, item_types=items_of(coding), within=within), saved=True
+    )
     rows, q = params.loadings.shape[-2:]
 
     def like_loadings(

@@ -1,5 +1,7 @@
 """A skewed trait and classes at the floor and the ceiling, against their definitions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -56,6 +58,15 @@ MODELS = {
     "both ends": model(1, ("ordinal", "binary") * 2, floor=np.array(0.2), ceiling=np.array(0.1)),
     "continuous": model(1, ("ordinal", "continuous", "count"), skewness=np.array([0.5])),
 }
+
+
+def test_skewness_is_at_most_one_standard_deviation_long_unless_a_saved_model_fixed_it(tmp_path):
+    fit = fmab.Fit.from_params(model(2, skewness=np.full(2, 0.75**0.5)))  # variance 1.5 along it
+    longer = fit.params._replace(skewness=1.2 * fit.params.skewness)
+    with pytest.raises(fmab.ModelError, match=r"at most 1.* by 1\.2 "):
+        fmab.simulate(longer, 1)
+    replace(fit, params=longer).save(tmp_path / "m.json")
+    assert fmab.load(tmp_path / "m.json").params.skewness == pytest.approx(longer.skewness)
 
 
 @pytest.mark.parametrize("name", MODELS)

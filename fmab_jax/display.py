@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ from typing import Any, Literal, NamedTuple
 SectionKind = Literal[
     "components", "classification", "profiles", "effects", "pairs", "data", "warnings"
 ]
+BLANKS = ("", "n/a")
+_CODE = re.compile(r"`([a-z_][a-z_.]*)`")  # not a name that model text needs to have in backticks
 
 
 class Section(NamedTuple):
@@ -66,11 +69,30 @@ def number(value: Any, digits: int = 3) -> str:
     return "n/a" if math.isnan(value) else f"{value:z.{digits}f}"
 
 
+def holds_p_values(heading: str, cells: Sequence[str]) -> bool:
+    """Whether a column does. A factor may be named p too, but its figures have fewer decimals."""
+    figure = r"[01]\.\d{4}" if heading == "p" else r"[01]\.\d+"
+    return heading.split()[-1:] == ["p"] and all(
+        cell in BLANKS or re.fullmatch(figure, cell) for cell in cells
+    )
+
+
+def _printed_rows(section: Section) -> list[list[str]]:
+    """The rows, with a bound in the place of each p-value that rounds to 0."""
+    rows = [list(row) for row in section.rows]
+    for j, heading in enumerate(section.header):
+        if holds_p_values(heading, [row[j] for row in rows]):
+            for row in rows:
+                row[j] = re.sub(r"^(0\.0*)0$", r"< \g<1>1", row[j])
+    return rows
+
+
 def as_text(sections: Sequence[Section]) -> str:
     """Sections in aligned columns: the first to the left, the others to the right."""
     blocks = []
-    for title, header, rows, lines, _ in sections:
-        table = [[printable(cell) for cell in row] for row in (header, *rows) if row]
+    for section in sections:
+        title, header, _, lines, _ = section
+        table = [[*map(printable, row)] for row in (header, *_printed_rows(section)) if row]
         widths = [max(map(width_of, column)) for column in zip(*table, strict=True)]
         block = [title] if title else []
         for row in table:
@@ -96,14 +118,21 @@ def as_html(sections: Sequence[Section]) -> str:
         return "".join(f"<{name}>{html.escape(cell)}</{name}>" for cell in cells)
 
     parts = []
-    for title, header, rows, lines, _ in sections:
+    for section in sections:
+        title, header, _, lines, kind = section
         parts.append(tags("h4", [title] if title else []))
-        if rows:
+        if rows := _printed_rows(section):
             head = f"<thead><tr>{tags('th', header)}</tr></thead>" if header else ""
             body = "".join(f"<tr>{tags('th', row[:1])}{tags('td', row[1:])}</tr>" for row in rows)
             parts.append(f"<table>{head}<tbody>{body}</tbody></table>")
-        parts.append(tags("p", lines))
+        written = html.escape if kind == "data" else prose_html  # which quotes the user's words
+        parts += [f"<p>{written(line)}</p>" for line in lines]
     return f'<div class="fmab tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def prose_html(text: str) -> str:
+    """`text` escaped, with the functions that it names in backticks set as code."""
+    return _CODE.sub(r"<code>\1</code>", html.escape(text))
 
 
 def printable(text: str) -> str:

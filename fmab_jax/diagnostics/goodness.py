@@ -174,9 +174,10 @@ class GoodnessOfFit(Displayed):
         ]
         if self.residuals.shape[-1] == 2:
             sections.append(self._largest_cells())
-        sections.append(
-            Section("Criteria", (), [(labels[c], number(v)) for c, v in self.criteria.items()])
-        )
+        shown = {**self.criteria}
+        if len(self.component_labels) == 1:
+            shown["entropy"] = np.nan
+        sections.append(Section("Criteria", (), [(labels[c], number(v)) for c, v in shown.items()]))
         if len(names := self.component_labels) > 1:
             means = zip(names, self.mean_probabilities, strict=True)
             rows = [(str(name), *map(number, row)) for name, row in means]

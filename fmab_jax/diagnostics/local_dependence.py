@@ -89,7 +89,7 @@ class LocalDependence(Displayed):
         flagged = (frame["adjusted_p_value"] < 0.05).sum()
         return Section(
             "Local dependence" if len(frame) <= count else f"Local dependence: {count} worst pairs",
-            ("items", "Q3", "less its mean", "X²", "df", "adjusted p"),
+            ("items", "Q3", "adjusted Q3", "X²", "df", "adjusted p"),
             rows,
             [f"Pairs with a p-value below 0.05 by Holm's rule: {flagged:,} of {len(frame):,}."],
             "pairs",

@@ -1,6 +1,7 @@
 """The report's tables, by the part of the page that they belong to."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,11 +19,13 @@ from fmab_jax.results import summary
 from fmab_jax.results.estimates import component_name, label
 from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.result import Fit
+from fmab_jax.selection.selection_table import Selection
 
 # The part of the page for each kind of the summary's sections. The page has its own account of the
 # data, and the warnings stand at its top.
 _PARTS = {None: "estimates", "effects": "effects"}
 _PARTS |= dict.fromkeys(("profiles", "components", "classification"), "groups")
+_BY_GROUP = "Answers by group"  # which also names a sheet and a CSV file
 _PRINTED = (
     *("factors", "components", "log_likelihood", "parameters", "aic", "bic", "sabic"),
     *("entropy", "smallest_group", "lmr_p", "bootstrap_p"),
@@ -62,16 +65,23 @@ def contents(analysis: Analysis) -> dict[str, list[Section]]:
 def manuscript_tables(analysis: Analysis, parts: dict[str, list[Section]]) -> list[Section]:
     """The page's tables, with only those columns of the selection that a paper prints."""
     if analysis.found and parts["selection"]:
-        selection = analysis.found.selection
+        selection = _as_printed(analysis.found.selection)
         parts = parts | {"selection": [selection._comparison({*_PRINTED, selection.criterion})]}
-    return [section for sections in parts.values() for section in sections]
+    titles = {} if analysis.fit.known_groups else {_BY_GROUP: "Answers by component"}
+    return [x._replace(title=titles.get(x.title, x.title)) for part in parts.values() for x in part]
+
+
+def _as_printed(selection: Selection) -> Selection:
+    """One component has nothing to be told apart from, and so no entropy to print."""
+    table = selection.table
+    return replace(selection, table=table.assign(entropy=table.entropy.where(table.components > 1)))
 
 
 def _selection(analysis: Analysis) -> list[Section]:
     """The chosen model's warnings stand at the top of the page."""
     if analysis.found is None:
         return []
-    selection = analysis.found.selection
+    selection = _as_printed(analysis.found.selection)
     table, *_ = selection._sections()
     warnings = selection._warnings(known=selection.best.warnings)
     return (
@@ -158,7 +168,7 @@ def _groups(fit: Fit) -> Iterator[Section]:
         key = "; ".join(f"{at} = {text}" for at, text in ticks.items())
         header = ["item", *map(component_name, fit.component_labels)]
         note = f"{scale.title}: {key}." if key else f"{scale.title}."
-        yield Section("Answers by group", header, rows, [note])
+        yield Section(_BY_GROUP, header, rows, [note])
 
 
 def _item_scales(fit: Fit) -> Iterator[Section]:

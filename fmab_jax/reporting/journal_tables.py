@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from fmab_jax.display import Section, width_of
+from fmab_jax.display import BLANKS, Section, holds_p_values, width_of
 
 _PAGE_WIDTH = 104  # characters of the tables' type, between the margins
 _WIDEST_CELL, _GAP = 38, 2  # characters; longer text is wrapped
+_MOST_STRETCH = 1.5  # of a table that is narrower than the page
 _FIGURE = re.compile(r"-?\d[\d,]*(\.\d+)?(e[+-]\d+)?( \(\S+\))?")
-_BLANKS = ("", "n/a")
 _LIMITS = ["2.5 %", "97.5 %"]
 _CONTINUED = ", continued"
 
@@ -20,12 +20,13 @@ class Column(NamedTuple):
     heading: str
     cells: list[str]
     numeric: bool
+    indented: bool = False  # by an em, which keeps text clear of the numbers to its left
 
     @property
     def width(self) -> int:
         """In characters. A heading may be wrapped between its words."""
         widest = max(map(width_of, [*self.cells, *self.heading.split()]))
-        return min(widest, _WIDEST_CELL) + _GAP
+        return min(widest, _WIDEST_CELL) + (2 * _GAP if self.indented else _GAP)
 
 
 class JournalTable(NamedTuple):
@@ -51,6 +52,12 @@ def journal_tables(sections: Sequence[Section]) -> Iterator[JournalTable]:
         yield JournalTable(position, title, _blocks(columns), " ".join(lines))
 
 
+def page_shares(block: Sequence[Column]) -> list[float]:
+    """How much of the page's width each column takes."""
+    total = max(sum(column.width for column in block), _PAGE_WIDTH / _MOST_STRETCH)
+    return [column.width / total for column in block]
+
+
 def _columns(section: Section) -> list[Column]:
     header = list(section.header) or ["", *["value"] * (len(section.rows[0]) - 1)]
     first, *others = zip(header, zip(*section.rows, strict=True), strict=True)
@@ -63,15 +70,13 @@ def _columns(section: Section) -> list[Column]:
 
 
 def _column(heading: str, cells: Sequence[str]) -> Column:
-    if not all(cell in _BLANKS or _FIGURE.fullmatch(cell) for cell in cells):
-        return Column(heading, list(cells), False)
-    if heading.split()[-1:] == ["p"] and all(_is_probability(cell) for cell in cells):
-        cells = [cell if cell in _BLANKS else _p_value(float(cell)) for cell in cells]
+    if not all(cell in BLANKS or _FIGURE.fullmatch(cell) for cell in cells):
+        return Column(heading, list(cells), False, indented=True)
+    if holds_p_values(heading, cells):
+        cells = [cell if cell in BLANKS else _p_value(float(cell)) for cell in cells]
+    if _FIGURE.fullmatch(heading):
+        heading = heading.replace("-", "−")
     return Column(heading, [cell.replace("-", "−").replace("n/a", "—") for cell in cells], True)
-
-
-def _is_probability(cell: str) -> bool:
-    return cell in _BLANKS or bool(re.fullmatch(r"0\.\d+|1\.0+", cell))
 
 
 def _p_value(p: float) -> str:

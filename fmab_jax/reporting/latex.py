@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
-from fmab_jax.reporting.journal_tables import Column, JournalTable
+from fmab_jax.reporting.journal_tables import Column, JournalTable, page_shares
 from fmab_jax.reporting.spreadsheets import xml_text
 
 _GREEK = dict(
@@ -32,6 +32,7 @@ _COMMANDS = {
     "√": r"$\surd$",
 }
 _UNBROKEN = 30  # rows, of a table that stays on one page
+_NARROWEST_NOTE = 0.3  # of the page's width
 _LIGATURE = re.compile(r"([-,'])(?=\1)")
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=1in]{geometry}
@@ -73,8 +74,7 @@ def _is_latin(char: str) -> bool:
 
 def _table(table: JournalTable) -> Iterator[str]:
     for position, block in enumerate(table.blocks):
-        total = sum(column.width for column in block)
-        layout = "".join(_layout(column, total) for column in block)
+        layout = "".join(map(_layout, block, page_shares(block)))
         title = escaped(table.title) + (" (continued)" if position else "")
         head = [r"\toprule", _row(column.heading for column in block), r"\midrule"]
         if position:
@@ -86,13 +86,17 @@ def _table(table: JournalTable) -> Iterator[str]:
         yield r"\bottomrule"
         yield r"\end{longtable}"
     if table.note:
+        width = max(sum(page_shares(table.blocks[-1])), _NARROWEST_NOTE)
+        margin = rf"{(1 - width) / 2:z.3f}\linewidth"
+        yield rf"\leftskip={margin}\rightskip={margin} plus 1fil\relax"
         yield rf"\vspace{{-\LTpost}}\smallskip\noindent\emph{{Note.}} {escaped(table.note)}\par"
 
 
-def _layout(column: Column, total: int) -> str:
-    side = "raggedleft" if column.numeric else "raggedright"
-    width = rf"\dimexpr {column.width / total - 0.0005:.3f}\linewidth-2\tabcolsep\relax"
-    return rf">{{\{side}\arraybackslash}}p{{{width}}}"
+def _layout(column: Column, share: float) -> str:
+    side = r"\raggedleft" if column.numeric else r"\raggedright"
+    indent = r"\leftskip=1em" if column.indented else ""
+    width = rf"\dimexpr {share - 0.0005:.3f}\linewidth-2\tabcolsep\relax"
+    return rf">{{{side}{indent}\arraybackslash}}p{{{width}}}"
 
 
 def _row(cells: Iterable[str]) -> str:

@@ -11,17 +11,18 @@ from fmab_jax.model.prior import DEFAULT_PRIOR
 from fmab_jax.model.sample import has_gaps, sample_of
 from fmab_jax.phrases import joined, plural, spelled_out
 from fmab_jax.reporting.analysis import Analysis
+from fmab_jax.reporting.verdict_text import bic_gap
 from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.intervals import variation_of
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
 from fmab_jax.selection.selection_table import ROUGH, Selection
-from fmab_jax.selection.verdict import FOR_GROUPS, passed_over
+from fmab_jax.selection.verdict import FOR_GROUPS, Verdict, passed_over
 
 _COVARIANCES = {
-    "full": "were normal within each class, with class-specific means and covariances",
-    "equal": "were normal within each class, with class-specific means and common covariances",
-    "zero": "took a single value in each class",
+    "full": "were normal within each {0}, with {0}-specific means and covariances",
+    "equal": "were normal within each {0}, with {0}-specific means and common covariances",
+    "zero": "took a single value in each {0}",
 }
 _FAMILIES = {
     "LCA": "latent class models",
@@ -45,10 +46,7 @@ def methods(analysis: Analysis) -> str:
     choice = _choice(found.selection) if found and len(found.selection.table) > 1 else ()
     sentences = [*_sample(fit), *choice]
     if analysis.verdict and analysis.verdict.mixture and analysis.verdict.rival:
-        sentences.append(
-            f"We took a mixture as evidence of groups only if its BIC was at least {FOR_GROUPS:g} "
-            "below that of every model of one population."
-        )
+        sentences += _evidence(analysis.verdict)
     sentences += [*_model(fit, bool(choice)), *_estimation(analysis, bool(choice))]
     return " ".join([*sentences, *_checks(analysis)])
 
@@ -76,9 +74,9 @@ def _choice(selection: Selection) -> Iterator[str]:
     for family, rows in table.groupby(table["kind"].str.split("-").str[0], sort=False):
         sizes = []
         if rows["factors"].any():
-            sizes.append(_span(rows["factors"], "factor", "factors"))
+            sizes.append(_span(rows["factors"], "factor"))
         if family not in ("FA", "MGFA"):
-            sizes.append(_span(rows["components"], "class", "classes"))
+            sizes.append(_span(rows["components"], "component"))
         kinds = f" ({joined(sorted(set(rows['kind'])))})" if family == "FMM" else ""
         families.append(f"{_FAMILIES[family]}{kinds} with {joined(sizes)}")
     how = _CRITERIA[selection.criterion]
@@ -97,16 +95,31 @@ def _choice(selection: Selection) -> Iterator[str]:
     if table["collapsed"].any() and not table["collapsed"].all():
         barred.append("had collapsed onto tied values")
     if barred:
-        yield f"Solutions in which a class {joined(barred, 'or')} were not considered."
+        yield f"Solutions in which a component {joined(barred, 'or')} were not considered."
     if (table["status"] == ROUGH).any():
         yield "Models that were clearly inferior were evaluated with a coarser integration."
 
 
-def _span(values: Sequence[int], one: str, many: str) -> str:
+def _evidence(verdict: Verdict) -> Iterator[str]:
+    yield (
+        f"We took a mixture as evidence of groups only if its BIC was at least {FOR_GROUPS:g} "
+        "below that of every model of one population."
+    )
+    gap = f"a BIC that was {bic_gap(verdict)} {'lower' if verdict.gap > 0 else 'higher'}"
+    if verdict.gap < FOR_GROUPS:
+        yield f"No mixture met this rule: the best had {gap}."
+    else:
+        yield f"A mixture met this rule, with {gap}."
+    if verdict.missing:
+        untried = joined(verdict.missing, "or")
+        yield f"This does not establish groups, as we did not try one population with {untried}."
+
+
+def _span(values: Sequence[int], noun: str) -> str:
     sizes = sorted(set(values))
     if len(sizes) > 2 and sizes == list(range(sizes[0], sizes[-1] + 1)):
-        return f"{spelled_out(sizes[0])} to {spelled_out(sizes[-1])} {many}"
-    return f"{joined([*map(spelled_out, sizes)], 'or')} {one if sizes == [1] else many}"
+        return f"{spelled_out(sizes[0])} to {spelled_out(sizes[-1])} {noun}s"
+    return f"{joined([*map(spelled_out, sizes)], 'or')} {noun}{'' if sizes == [1] else 's'}"
 
 
 def _model(fit: Fit, chosen: bool) -> Iterator[str]:
@@ -118,12 +131,12 @@ def _model(fit: Fit, chosen: bool) -> Iterator[str]:
     if fit.known_groups:
         name = f"multiple-group {name}"
     elif fit.components > 1 or not fit.factors:
-        sizes.append(_span([fit.components], "class", "classes"))
+        sizes.append(_span([fit.components], "component"))
     if any(item.links for item in model.items):
         sizes.append(f"a {fit.link} link")
     start = "The selected model was" if chosen else "We fitted"
     yield f"{start} a {name}{' with ' if sizes else ''}{joined(sizes)}."
-    unit = "group" if fit.known_groups else "class"
+    unit = "group" if fit.known_groups else "component"
     if fit.known_groups:
         yield f"The groups were defined by {fit.known_groups}."
     if fit.factors:
@@ -133,7 +146,7 @@ def _model(fit: Fit, chosen: bool) -> Iterator[str]:
             yield f"A separate class at the {end} gave the {answer} answer to every item."
     if fit.within:
         count = spelled_out(fit.params.within)
-        yield f"Each group defined by {fit.within} had {count} of the classes."
+        yield f"Each group defined by {fit.within} had {count} of the components."
     if model.regressed:
         yield "Some factors were regressed on others."
     if fit.correlated_residuals:
@@ -175,7 +188,7 @@ def _population(fit: Fit, unit: str) -> Iterator[str]:
             )
             yield f"The factors were normal within each {unit}{covariances}."
     else:
-        yield f"The factors {_COVARIANCES[fit.covariance].replace('class', unit)}."
+        yield f"The factors {_COVARIANCES[fit.covariance].format(unit)}."
 
 
 def _estimation(analysis: Analysis, chosen: bool) -> Iterator[str]:

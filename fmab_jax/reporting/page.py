@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jinja2
 from markupsafe import Markup
 
-from fmab_jax.display import Section, as_html
+from fmab_jax.display import Section, as_html, prose_html
 from fmab_jax.reporting.analysis import Analysis, Remarks
 from fmab_jax.reporting.figures import pictures
 from fmab_jax.reporting.findings import findings
@@ -36,7 +36,7 @@ def page(
         opening=opening(verdict, selection) if verdict and selection else None,
         findings=findings(selection, analysis.fit, analysis.reliability, at_edge),
         pictures=pictures(analysis, remarks),
-        warnings=remarks,
+        warnings=[Markup(prose_html(remark)) for remark in remarks],
         fit=analysis.fit,
         heading=parts["heading"][0],
         parts={name: [x for section in parts[name] for x in _html(section)] for name in parts},

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from fmab_jax.data.files.output import csv_file
-from fmab_jax.display import Section, printable, width_of
+from fmab_jax.display import BLANKS, Section, printable, width_of
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,2}(,\d{3}){1,4}|[1-9]\d{0,13})(\.\d{1,9})?")
-_BLANKS = ("", "n/a")
 _LONGEST_NAME = 28  # a sheet's name has at most 31 letters
 _TABLE_FILE = re.compile(r"\d\d+(-[A-Za-z0-9]+)*\.csv")
 _ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # in a workbook, _x0031_ stands for "1"
@@ -45,8 +44,8 @@ def _cells(table: Section) -> list[list[Any]]:
     """The rows, with numbers in each column but the first that holds nothing else."""
     columns: list[Sequence[Any]] = list(zip(*table.rows, strict=True))
     for j, column in enumerate(columns[1:], 1):
-        if all(cell in _BLANKS or _NUMBER.fullmatch(cell) for cell in column):
-            columns[j] = [None if c in _BLANKS else Decimal(c.replace(",", "")) for c in column]
+        if all(cell in BLANKS or _NUMBER.fullmatch(cell) for cell in column):
+            columns[j] = [None if c in BLANKS else Decimal(c.replace(",", "")) for c in column]
     return [list(row) for row in zip(*columns, strict=True)]
 
 

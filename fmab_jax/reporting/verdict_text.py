@@ -42,12 +42,17 @@ class Opening(NamedTuple):
 
 def opening(verdict: Verdict, selection: Selection) -> Opening:
     """The verdict, what it rests on, and what was not tried."""
-    unsettled = verdict.missing or not (verdict.mixture and verdict.rival)
     return Opening(
-        _UNSETTLED if unsettled else _HEADLINES[verdict.answer],
+        headline(verdict),
         " ".join(_reasons(verdict)),
         f"This says nothing of models that were not tried: {'; '.join(untried(selection))}.",
     )
+
+
+def headline(verdict: Verdict) -> str:
+    """The verdict in one sentence."""
+    unsettled = verdict.missing or not (verdict.mixture and verdict.rival)
+    return _UNSETTLED if unsettled else _HEADLINES[verdict.answer]
 
 
 def _reasons(verdict: Verdict) -> Iterator[str]:
@@ -55,11 +60,10 @@ def _reasons(verdict: Verdict) -> Iterator[str]:
     if not (mixture and rival):
         yield f"None of them is a usable model {'of one population' if mixture else 'with groups'}."
         return
-    about = "about " if mixture.rough or rival.rough else ""
     yield f"The best model of one population has {shape_of(rival.fit)} ({rival.name})."
     yield (
-        f"A mixture with {shape_of(mixture.fit)} ({mixture.name}) has a BIC that is {about}"
-        f"{abs(gap):,.{0 if about else 1}f} {'lower, and so better' if gap > 0 else 'higher'}."
+        f"A mixture with {shape_of(mixture.fit)} ({mixture.name}) has a BIC that is "
+        f"{bic_gap(verdict)} {'lower, and so better' if gap > 0 else 'higher'}."
     )
     if verdict.answer == Answer.ONE_POPULATION:
         yield "No mixture did better. Groups that are small or close together can still be missed."
@@ -67,7 +71,7 @@ def _reasons(verdict: Verdict) -> Iterator[str]:
         yield f"But it could stand in for one population with {joined(verdict.missing, 'or')}."
     elif verdict.answer == Answer.UNDECIDED:
         yield (
-            f"No mixture did better. Groups would need a lead of {FOR_GROUPS:g}, and one "
+            f"No other mixture did better. Groups would need a lead of {FOR_GROUPS:g}, and one "
             f"population a lead of {FOR_ONE:g}."
         )
     if verdict.answer != Answer.GROUPS and (ends := list(extreme_shares(rival.fit.params))):
@@ -75,6 +79,13 @@ def _reasons(verdict: Verdict) -> Iterator[str]:
             f"People at the {joined(ends, 'or')} give only the most extreme answers, and are set "
             "apart from the traits, so the verdict is about groups among the others."
         )
+
+
+def bic_gap(verdict: Verdict) -> str:
+    """How far apart the two sides' BICs are, as exactly as that is known."""
+    if any(side and side.rough for side in (verdict.mixture, verdict.rival)):
+        return f"about {abs(verdict.gap):,.0f}"
+    return f"{abs(verdict.gap):,.1f}"
 
 
 def shape_of(fit: Fit) -> str:

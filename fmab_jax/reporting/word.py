@@ -10,7 +10,7 @@ from docx.oxml import parse_xml
 from docx.oxml.ns import nsdecls
 from docx.shared import Inches, Pt
 
-from fmab_jax.reporting.journal_tables import Column, JournalTable
+from fmab_jax.reporting.journal_tables import Column, JournalTable, page_shares
 from fmab_jax.reporting.spreadsheets import xml_text
 
 _TEXT_INCHES = 6.5
@@ -58,10 +58,9 @@ def _table(document: Any, columns: list[Column], style: Any) -> None:
     rows = list(zip(*([column.heading, *column.cells] for column in columns), strict=True))
     table = document.add_table(len(rows), len(columns))
     table.autofit = False
-    total = sum(column.width for column in columns)
-    inches = _TEXT_INCHES / total  # for each character
-    for word_column, column in zip(table.columns, columns, strict=True):
-        word_column.width = Inches(inches * column.width)
+    widths = [Inches(_TEXT_INCHES * share) for share in page_shares(columns)]
+    for word_column, width in zip(table.columns, widths, strict=True):
+        word_column.width = width
     margins = "".join(f'<w:{side} w:w="45" w:type="dxa"/>' for side in ("left", "right"))
     properties = table._tbl.tblPr
     properties.insert_element_before(_xml("tblCellMar", margins), "w:tblLook")
@@ -71,8 +70,8 @@ def _table(document: Any, columns: list[Column], style: Any) -> None:
         rules += f"<w:bottom {_RULE}/>" if is_header or is_last else ""
         if is_header:  # which Word then repeats on each page
             row._tr.get_or_add_trPr().append(_xml("tblHeader"))
-        for cell, column, text in zip(row.cells, columns, texts, strict=True):
-            cell.width = Inches(inches * column.width)
+        for cell, column, width, text in zip(row.cells, columns, widths, texts, strict=True):
+            cell.width = width
             if rules:
                 cell._tc.get_or_add_tcPr().append(_xml("tcBorders", rules))
             paragraph = cell.paragraphs[0]
@@ -81,6 +80,8 @@ def _table(document: Any, columns: list[Column], style: Any) -> None:
             paragraph.paragraph_format.keep_with_next = not is_last
             if column.numeric:
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+            if column.indented:
+                paragraph.paragraph_format.left_indent = style.font.size
 
 
 def _xml(tag: str, content: str = "") -> Any:

@@ -1,10 +1,13 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 import fmab_jax as fmab
 from fmab_jax.reporting.analysis import Analysis
 from fmab_jax.reporting.contents import _data, contents
+from fmab_jax.reporting.methods import _evidence
 from fmab_jax.results import summary
+from fmab_jax.selection.verdict import FOR_GROUPS, Answer, Contender, Verdict
 from tests import family
 
 
@@ -22,6 +25,20 @@ def test_survey_weights_change_the_shares_but_not_who_answered():
 def test_a_count_stands_for_as_many_people():
     row = first_item([6, 1, 1, 2, 3, 0], "count")
     assert (row["answered"], row["missing"], row["% yes"]) == ("8", "5", "75.0")
+
+
+@pytest.mark.parametrize(
+    ("gap", "missing", "words"),
+    [
+        (FOR_GROUPS, (), "A mixture met this rule"),
+        (FOR_GROUPS - 0.5, (), "No mixture met this rule"),
+        (-3, (), "the best had a BIC that was 3.0 higher"),
+        (FOR_GROUPS, ("more factors",), "did not try one population with more factors"),
+    ],
+)
+def test_the_methods_say_whether_the_rule_for_groups_was_met(gap, missing, words):
+    sides = [Contender(None, "", bic, False) for bic in (0, gap)]
+    assert words in " ".join(_evidence(Verdict(Answer.UNDECIDED, *sides, missing)))
 
 
 def test_sections_find_their_part_of_the_page_whatever_their_titles(monkeypatch):

@@ -85,7 +85,7 @@ def test_the_page_says_what_was_done_and_gives_nothing_away(written):
         "a&b survey.csv",
         "seed 3",
         f"fmab-jax {fmab.__version__}",
-        "The selected model was a factor mixture model with one factor, two classes",
+        "The selected model was a factor mixture model with one factor, two components",
         "M2",
         "reliability of 0.",
     ):

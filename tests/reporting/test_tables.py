@@ -10,8 +10,8 @@ import pytest
 from openpyxl import load_workbook
 from python_calamine import CalamineWorkbook
 
-from fmab_jax.display import Section
-from fmab_jax.reporting.journal_tables import journal_tables
+from fmab_jax.display import Section, as_html, as_text
+from fmab_jax.reporting.journal_tables import journal_tables, page_shares
 from fmab_jax.reporting.report_files import table_files
 
 ROWS = [["=1+1", "-0.250", "1,200", "007"], ["3", "n/a", "5", "#REF!\x07"], ["@a", "", "0", "-2+3"]]
@@ -75,6 +75,25 @@ def test_word_has_the_cells_as_a_journal_prints_them():
         [ESTIMATES.rows[0][0], "−0.250", "< .001", "[−0.500, 0.000]"],
         ["*Łódź χ² Доход ", "—", ".031", "—"],
     ]
+
+
+def test_a_p_value_prints_as_a_bound_but_a_loading_on_a_factor_named_p_does_not():
+    tests = Section("", ["", "p", "LMR p", "RMSEA"], [["a", "0.0000", "0.000", "0.0000"]])
+    loadings = Section("", ["", "p"], [["a", "0.000"]])
+    assert as_text([tests]).endswith("a  < 0.0001  < 0.001  0.0000")
+    assert "<td>&lt; 0.0001</td>" in as_html([tests]) and "<" not in as_text([loadings])
+    assert next(journal_tables([loadings])).blocks[0][1].cells == ["0.000"]
+    assert "a,0.0000,0.000," in table_files([tests], Path("t")).popitem()[1]
+
+
+def test_html_sets_functions_as_code_and_leaves_the_users_backticks():
+    note, wording = Section("", lines=["`fit` `<a b>`"]), Section("", lines=["`a`"], kind="data")
+    assert "<p><code>fit</code> `&lt;a b&gt;`</p><p>`a`</p>" in as_html([note, wording])
+
+
+def test_a_small_table_stays_narrow_and_a_heading_gets_its_minus_sign():
+    (table,) = journal_tables([Section("", ["", "-1"], [["F1", "2.40"]])])
+    assert table.blocks[0][1].heading == "−1" and sum(page_shares(table.blocks[0])) < 0.25
 
 
 def test_a_wide_table_is_set_in_blocks_that_keep_every_column():

@@ -30,7 +30,7 @@ def cli() -> None:
 
 @cli.command()
 def demo() -> None:
-    """Fit two groups to the abortion items of the US General Social Survey."""
+    """Fit two classes to the General Social Survey's abortion items."""
     click.echo(fmab.fit(fmab.gss_abortion(), factors=1, components=2).summary())
 
 
@@ -96,7 +96,7 @@ def fit(
 )
 @shared.file_layout
 def predict(model: str, file: str, output: str | None, method: str, **options: Any) -> None:
-    """Give each row of FILE its group, probabilities and scores under a saved MODEL."""
+    """Classify and score each row of FILE under a saved MODEL."""
     import numpy as np
 
     from fmab_jax.data import read_like, write_csv
@@ -164,7 +164,7 @@ def _tested(best: Any, options: dict[str, Any]) -> dict[str, Any]:
 @click.option("-o", "--output", type=OUTPUT, help="Write the draws here, as netCDF.")
 @shared.reading
 def sample(file: str, output: str | None, **options: Any) -> None:
-    """Sample the posterior of one model for FILE, and print its summary."""
+    """Sample one model's posterior for FILE, and print its summary."""
     from fmab_jax.bayes.inference_data import write_netcdf
     from fmab_jax.bayes.posterior_summary import summary_text
 
@@ -184,9 +184,10 @@ def sample(file: str, output: str | None, **options: Any) -> None:
 @shared.estimator
 @shared.reading
 def report(paths: tuple[str, ...], output: str | None, rotation: str, **options: Any) -> None:
-    """Analyse FILE from start to end, and write an HTML page, the model and each row's group.
+    """Analyse FILE from start to end, and write it up as a page.
 
-    With a saved MODEL that was fitted to FILE, the page is about that model.
+    The model and each row's group are saved beside the page. With a saved MODEL that was fitted to
+    FILE, the page is about that model.
     """
     *saved, file = paths
     if len(saved) > 1:
@@ -203,6 +204,8 @@ def report(paths: tuple[str, ...], output: str | None, rotation: str, **options:
     written = fmab.report(file, page, rotation=turn, **reading, **asked)
     for path in filter(None, [*written, options["tables"]]):
         click.echo(f"Wrote {path}")
+    if written._verdict:
+        click.echo(written._verdict, err=True)  # standard output has only the files, for scripts
 
 
 @cli.command(epilog=FILES)
@@ -214,7 +217,7 @@ def report(paths: tuple[str, ...], output: str | None, rotation: str, **options:
 @shared.estimator
 @shared.reading
 def invariance(file: str, table: str | None, means: str | None, **options: Any) -> None:
-    """Test whether the items of FILE measure alike in the --known-groups.
+    """Test whether FILE's items measure alike in the --known-groups.
 
     --varying KIND=ITEM,ITEM gives partial invariance.
     """
@@ -239,7 +242,10 @@ def invariance(file: str, table: str | None, means: str | None, **options: Any) 
 @click.option("--starts", type=int, help="How many starts to try.")
 @click.option("--seed", type=int, help="The seed of the starts.")
 def mplus(input_file: str, output: str | None, starts: int | None, seed: int | None) -> None:
-    """Fit the model of an Mplus INPUT, and print the Python that does the same, and the results."""
+    """Fit the model of an Mplus INPUT.
+
+    The Python that does the same is printed before the results.
+    """
     from fmab_jax.reporting.mplus_run import Run
 
     run = Run(input_file, starts=starts, seed=seed)

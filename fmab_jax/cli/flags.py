@@ -33,7 +33,7 @@ _POINTS = Parsed("auto|points", lambda text: text if text == "auto" else int(tex
 _SAVED = Parsed("model", lambda path: fmab.load(path))
 COLUMNS = {"metavar": "COLUMN,...", **repeated(lambda texts: values.words(*texts))}
 _NAMED = "or NAME=ITEM,ITEM for each one. 0 gives latent classes."
-_VARYING = "What differs by group: intercepts, loadings, residual-variances, or KIND=ITEM,ITEM."
+_VARYING = "What differs by class: intercepts, loadings, residual-variances, or KIND=ITEM,ITEM."
 
 
 def take(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
@@ -93,12 +93,12 @@ def one_model(command: Command) -> Command:
             help=f"The number of traits, {_NAMED}  [default: 1]",
             **repeated(values.factors),
         ),
-        click.option("-k", "--components", default=1, help="The number of groups."),
+        click.option("-k", "--components", default=1, help="The number of latent classes."),
         click.option(
             "--covariance",
             type=_COVARIANCES,
             default="full",
-            help="Of the traits within groups: free, shared, or none.",
+            help="Of the traits within classes: free, shared, or none.",
         ),
         click.option("--varying", metavar="KIND,...", help=_VARYING, **repeated(values.varying)),
         _model,
@@ -127,7 +127,7 @@ def several_models(factors: str, components: str, covariance: str, criterion: st
             "-k",
             "--components",
             type=Parsed("list", values.numbers),
-            help=f"Numbers of groups.  [default: {components}]",
+            help=f"Numbers of latent classes.  [default: {components}]",
         ),
         click.option(
             "--covariance",
@@ -191,7 +191,7 @@ def _model(command: Command) -> Command:
         _switch("correlated-residuals", "Let continuous items covary."),
         _switch("floor", "Add a class that gives the lowest answers."),
         _switch("ceiling", "Add a class that gives the highest answers."),
-        click.option("--membership-on", help="Covariates that predict the group.", **COLUMNS),
+        click.option("--membership-on", help="Covariates that predict the class.", **COLUMNS),
         click.option("--factors-on", help="Covariates that shift the traits.", **COLUMNS),
         click.option(
             "--items-on",

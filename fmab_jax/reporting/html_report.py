@@ -29,6 +29,7 @@ from fmab_jax.reporting.report_files import (
     table_files,
 )
 from fmab_jax.reporting.spreadsheets import other_tables
+from fmab_jax.reporting.verdict_text import headline
 from fmab_jax.results.fitted_data import fitted_data
 from fmab_jax.results.record import structure_of
 from fmab_jax.results.result import Fit
@@ -131,6 +132,8 @@ def report(
             f"The folder {target.name!r} also holds {listing(others, most=30)}, which this report "
             "did not write. If they are the tables of an earlier one, delete them."
         )
+    if analysis.verdict:
+        files._verdict = headline(analysis.verdict)
     return files
 
 

@@ -40,12 +40,16 @@ def table_files(
     return {**csv_files(sections, path)}
 
 
-class ReportFiles(NamedTuple):
-    """These are the paths of the files that `report` wrote."""
-
+class _Paths(NamedTuple):
     html: Path  # the page
     model: Path  # for `load`
     people: Path  # `Fit.predictions`, one row for each row of the data
+
+
+class ReportFiles(_Paths):
+    """These are the paths of the files that `report` wrote."""
+
+    _verdict = ""  # the page's headline, which the command line prints
 
 
 def path_of(data: Any) -> Path | None:

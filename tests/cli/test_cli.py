@@ -17,6 +17,7 @@ import pytest
 
 import fmab_jax as fmab
 from fmab_jax.cli.commands import cli, main
+from fmab_jax.reporting.report_files import ReportFiles
 from tests import family
 from tests.designs import TWO_GROUPS
 
@@ -236,9 +237,16 @@ def test_a_read_only_folder_is_refused_before_the_work(run, monkeypatch):
     assert status == 2 and not out and "no permission" in err
 
 
+def test_help_cuts_no_description_short(run):
+    assert "..." not in run("--help")[1].partition("Commands:")[2]
+
+
 def test_report(run):
-    status, out, _ = run("report survey.csv -q 1 -k 1,2 --covariance full --tables tables")
+    status, out, err = run("report survey.csv -q 1 -k 1,2 --covariance full --tables tables")
     assert status == 0 and "survey.report.html" in out
+    assert all(line.startswith("Wrote ") for line in out.splitlines())
+    verdict = err.splitlines()[-1]
+    assert "groups" in verdict and verdict in Path("survey.report.html").read_text("utf-8")
     assert fmab.load("survey.report.model.json").components == 2
     assert len(pd.read_csv("survey.report.people.csv")) == 600
     assert run("report survey.report.model.json survey.csv -o own.html --tables t.docx")[0] == 0
@@ -320,7 +328,7 @@ def test_predict_writes_labels_as_text(run):
 def test_flags_become_options(run, monkeypatch, flags, expected):
     seen = {}
     target = "fmab_jax.reporting.html_report.report"
-    monkeypatch.setattr(target, lambda *_, **options: seen.update(options) or ())
+    monkeypatch.setattr(target, lambda *_, **options: seen.update(options) or ReportFiles(*"abc"))
     assert run(f"report survey.csv {flags}")[0] == 0
     for name, value in expected.items():
         passed = {key: seen[name][key] for key in value} if isinstance(value, dict) else seen[name]

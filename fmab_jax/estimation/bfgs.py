@@ -13,6 +13,7 @@ from fmab_jax.estimation.curvature import MOST_DENSE, Curvature, inverse_of
 from fmab_jax.estimation.objective import Objective
 from fmab_jax.model.table.directions import rescalings
 from fmab_jax.progress import Tick, no_tick
+from fmab_jax.runtime.threads import one_blas_thread
 
 GRADIENT_TOLERANCE = 1e-4  # on |gradient| / √n, which is about in standard errors
 RANKING_TOLERANCE = 1e-3  # enough to compare starts
@@ -64,6 +65,7 @@ def joined(climbs: list[Climb]) -> Climb:
     return Climb(*map(np.concatenate, zip(*climbs, strict=True)))
 
 
+@one_blas_thread()
 def maximise(
     objective: Objective,
     curvature: Curvature,

@@ -27,6 +27,7 @@ from fmab_jax.results.record import (
 )
 from fmab_jax.results.relabelling import named_like
 from fmab_jax.results.result import Fit
+from fmab_jax.runtime.threads import one_blas_thread
 from fmab_jax.specification.request import Specification
 
 
@@ -130,6 +131,7 @@ def fit(
     return named_like(result, specification.model)
 
 
+@one_blas_thread()
 def fit_all(
     plan: Plan,
     tables: Sequence[Data],

@@ -22,7 +22,7 @@ from fmab_jax.integration.reduced import reduced
 from fmab_jax.model.params import EFFECTS
 from fmab_jax.model.prior import Penalty
 from fmab_jax.model.sample import sample_of
-from fmab_jax.runtime.devices import program
+from fmab_jax.runtime.devices import map_lanes, program
 from fmab_jax.runtime.precision import computing_in
 from fmab_jax.specification.request import Specification
 from tests.designs import PAPER, TWO_GROUPS, random_model
@@ -167,6 +167,17 @@ def test_kernels_lower_for_accelerators_at_full_precision(kernel, rated, platfor
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     assert ("f64>" in text) == (precision == "double")
+
+
+@pytest.mark.parametrize(("lanes", "width"), [(1, 1), (5, 2), (33, 1), (70, 2)])
+def test_lanes_that_take_turns_in_one_call_keep_their_order(lanes, width):
+    table, rows = (
+        np.arange(12.0).reshape(4, 3),
+        np.random.default_rng(lanes).integers(4, size=lanes),
+    )
+    arguments = [(table, rows), (np.array([1.0, 10.0, 100.0]), None)]
+    found = map_lanes(jax.numpy.dot, (), arguments, width=width, precision="double", in_turn=True)
+    assert found.tolist() == (table[rows] @ [1, 10, 100]).tolist()
 
 
 def test_an_accelerator_takes_many_rows_at_a_time(monkeypatch):

@@ -107,4 +107,6 @@ def test_the_models_of_a_whole_search_share_a_few_programs():
     with counting() as tally:
         selection = search.run(no_tick).selection
     assert verdict_of(selection).answer == Answer.GROUPS
-    assert len(selection.named) >= 12 and len(tally.needed) <= 8
+    sweeps = [name for name in tally.needed.values() if name == "sweep"]
+    assert len(selection.named) >= 12 and len(tally.needed) - len(sweeps) <= 1
+    assert len(sweeps) == 10  # one for point masses, and the nine tilings that are compiled ahead

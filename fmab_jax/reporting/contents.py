@@ -1,7 +1,6 @@
 """The report's tables, by the part of the page that they belong to."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from fmab_jax.results import summary
 from fmab_jax.results.estimates import component_name, label
 from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.result import Fit
-from fmab_jax.selection.selection_table import Selection
 
 # The part of the page for each kind of the summary's sections. The page has its own account of the
 # data, and the warnings stand at its top.
@@ -65,23 +63,17 @@ def contents(analysis: Analysis) -> dict[str, list[Section]]:
 def manuscript_tables(analysis: Analysis, parts: dict[str, list[Section]]) -> list[Section]:
     """The page's tables, with only those columns of the selection that a paper prints."""
     if analysis.found and parts["selection"]:
-        selection = _as_printed(analysis.found.selection)
+        selection = analysis.found.selection
         parts = parts | {"selection": [selection._comparison({*_PRINTED, selection.criterion})]}
     titles = {} if analysis.fit.known_groups else {_BY_GROUP: "Answers by component"}
     return [x._replace(title=titles.get(x.title, x.title)) for part in parts.values() for x in part]
-
-
-def _as_printed(selection: Selection) -> Selection:
-    """One component has nothing to be told apart from, and so no entropy to print."""
-    table = selection.table
-    return replace(selection, table=table.assign(entropy=table.entropy.where(table.components > 1)))
 
 
 def _selection(analysis: Analysis) -> list[Section]:
     """The chosen model's warnings stand at the top of the page."""
     if analysis.found is None:
         return []
-    selection = _as_printed(analysis.found.selection)
+    selection = analysis.found.selection
     table, *_ = selection._sections()
     warnings = selection._warnings(known=selection.best.warnings)
     return (

@@ -66,7 +66,7 @@ class RatioTest(Displayed):
         title = f"Bootstrap likelihood ratio test: {self.components - 1} against {self.components}"
         rows = [
             ["statistic", number(self.statistic)],
-            ["p-value", number(self.p_value)],
+            ["p-value", number(self.p_value, 4)],
             ["converged replicates", f"{self.converged.sum()} of {len(self.converged)}"],
         ]
         return [Section(f"{title} components", rows=rows, lines=self.warnings)]

@@ -1,5 +1,6 @@
 """`Selection`: the table of the models that were compared, and how it prints."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -37,8 +38,8 @@ _TERMS = {
     "q": "factors",
     "k": "components",
     "par": "free parameters",
-    "smallest": "the smallest group's share",
-    "assigned": "the fewest people whose most probable group is any one group",
+    "smallest": "the smallest component's share",
+    "assigned": "the fewest people whose most probable component is any one",
     "residual": "the largest bivariate residual",
     "found": "how many finished starts reached the optimum",
 }
@@ -95,6 +96,8 @@ class Selection(Displayed):
         for row, model, variant in zip(
             self.table.to_dict("records"), self.models, self._variants, strict=True
         ):
+            if row["components"] == 1:  # which has nothing to be told apart from
+                row["entropy"] = math.nan
             marks = {"*": model is self.best, "~": row["status"] == ROUGH, "!": row["warnings"]}
             name = f"{row['kind']}, {variant}" if variant else row["kind"]
             cells = [" ".join([name, *(mark for mark, applies in marks.items() if applies)])]

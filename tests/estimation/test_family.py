@@ -89,7 +89,7 @@ def test_a_variance_that_collapses_onto_ties_warns_and_the_prior_holds_it_up():
     y = np.random.default_rng(0).normal(size=(300, 3))
     y[:90, 0] = 0.5
     options = {"factors": 0, "components": 2, "varying": "residual_variances"}
-    free = quiet_fit(y, prior=None, **options)
+    free = quiet_fit(y, prior=None, starts=4, **options)  # a wide search finds some other optimum
     assert_says(free, "variance of item1 has collapsed")
     held = quiet_fit(y, **options)
     assert_says(held, "variance of item1 has collapsed")
@@ -102,6 +102,7 @@ def test_an_item_that_is_its_factor_warns():
     assert_says(fit, "variance of q1 has collapsed")
 
 
+@pytest.mark.slow
 def test_separation_of_the_components_warns_and_the_prior_stops_it():
     frame = family.frame("classes")
     frame = frame[frame.region.notna()]

@@ -14,7 +14,7 @@ demo: $(VENV)/.with-nothing
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest $(TESTS)
 
-# The tests that compile the most.
+# The tests that take the longest.
 test-slow: $(VENV)/.with-test
 	$(BIN)/python -m pytest -n 2 -m slow
 

@@ -24,6 +24,7 @@ def test_the_files_are_what_the_recipe_gives(name):
     np.testing.assert_allclose([mean, *(covariance - np.eye(len(mean)))], 0, atol=within)
 
 
+@pytest.mark.slow
 def test_the_papers_design_has_its_best_possible_misclassification():
     model, patterns = fmab.load(MODELS / "design-q2-k3.json"), all_patterns(10)
     wrong = 1 - model.predict_proba(patterns).max(1)

@@ -17,6 +17,7 @@ print(result.prior.sizes["item"], os.environ["XDG_CACHE_HOME"])
 """
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_does_no_harm(tmp_path):
     (tmp_path / "file").touch()
     cache = str(tmp_path / "file" / "cache")  # closed even to root

@@ -101,6 +101,7 @@ def test_a_table_of_counts_is_the_same_as_its_people_and_compiles_nothing(result
         np.testing.assert_array_equal(counted[group][name], listed[group][name])
 
 
+@pytest.mark.slow
 def test_posterior_deviations_agree_with_standard_errors_on_a_large_sample():
     data = fmab.read(fmab.simulate(TWO_GROUPS, 50_000, seed=0).responses)
     fit = fmab.fit(data, components=2)
@@ -209,6 +210,7 @@ def test_a_coarse_rule_is_refined_on_the_draws_unless_it_was_asked_for(result, f
     assert size == 32 and distortion == pytest.approx(np.std(errors), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_rule_that_fails_on_the_final_draws_is_refined_and_drawn_again(frame, monkeypatch):
     choices = iter(
         [NodeChoice(32, False, 0.0), NodeChoice(64, False, 1.0), NodeChoice(64, False, 0.01)]

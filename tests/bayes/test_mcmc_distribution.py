@@ -69,6 +69,7 @@ def general(seed, q=1):
 @pytest.mark.parametrize(
     ("q", "personal"), [(0, []), (1, ["weights"]), (1, ["thresholds", "means", "item_effects"])]
 )
+@pytest.mark.slow
 def test_log_prob_serves_the_whole_family_with_batches(q, personal):
     shared, others = general(0, q), [general(seed, q) for seed in range(1, 13)]
     people = [shared._replace(**{name: getattr(x, name) for name in personal}) for x in others]
@@ -89,6 +90,7 @@ def test_tracing_in_single_precision_does_not_spoil_a_later_fit():
     assert quiet_fit(family.data("classes"), **family.options("classes")).converged
 
 
+@pytest.mark.slow
 def test_gradients_pass_the_padding_and_the_gaps():
     params = general(0)
     y, known = random_people(params, 0, 12, known=True)

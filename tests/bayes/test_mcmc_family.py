@@ -50,6 +50,7 @@ def test_the_posterior_agrees_with_estimates_and_standard_errors(name):
     assert r_hat.max() < 1.1 and ess.min() > 100
 
 
+@pytest.mark.slow
 def test_coordinates_carry_the_users_names():
     classes, groups = (sampled(name).posterior for name in SAMPLED)
     fit = family.fitted("classes")
@@ -64,6 +65,7 @@ def test_coordinates_carry_the_users_names():
     assert "residual_variances[north, q1]" in az.summary(sampled("groups"), kind="stats").index
 
 
+@pytest.mark.slow
 def test_arviz_summarises_thresholds_and_each_keeps_its_category(tmp_path):
     rng = np.random.default_rng(0)
     answers = 1 + np.digitize(rng.normal(size=(200, 1)) + rng.normal(size=(200, 3)), [-1, 0, 1])

@@ -150,6 +150,7 @@ def test_the_distribution_takes_a_batch_of_shapes():
     np.testing.assert_allclose(shares, wanted, atol=0.008)
 
 
+@pytest.mark.slow
 def test_the_distribution_takes_residual_covariances_and_slopes_within_groups():
     slopes, pairs = np.arange(8.0).reshape(4, 2, 1), np.array([0.6, -0.5, 0.0, 0.9])
     params = fmab.Params(

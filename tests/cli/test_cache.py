@@ -33,6 +33,7 @@ def predict(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_cut_programs_are_replaced_in_silence(predict, tmp_path):
     first, entries = predict(), sorted((tmp_path / "fmab-jax").iterdir())
     for entry in entries:
@@ -42,6 +43,7 @@ def test_cut_programs_are_replaced_in_silence(predict, tmp_path):
     assert entries and all(entry.stat().st_size > 100 for entry in entries)
 
 
+@pytest.mark.slow
 def test_jaxs_variables_turn_the_store_off_and_move_it(predict, tmp_path):
     first = predict(JAX_ENABLE_COMPILATION_CACHE="false")
     assert predict(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "own")) == first

@@ -123,6 +123,7 @@ def test_sample(run):
     np.testing.assert_allclose(draws.mean(("chain", "draw")), TWO_GROUPS.loadings, atol=0.6)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_summary_of_the_draws(run, monkeypatch):
     def full(*_):
         raise OSError("No space left on device")

@@ -107,6 +107,7 @@ DECIMAL = {
 
 
 @pytest.mark.parametrize("name", DECIMAL)
+@pytest.mark.slow
 def test_a_few_anchors_serve_decimal_covariates(name, monkeypatch):
     params, known, error = DECIMAL[name]
     rng = np.random.default_rng(0)

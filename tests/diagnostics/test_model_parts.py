@@ -44,6 +44,7 @@ def holzinger(more):
 
 
 @pytest.mark.parametrize("more", LAVAAN)
+@pytest.mark.slow
 def test_normal_models_are_lavaans(more):
     figures, row, *index = LAVAAN[more]
     check = fmab.goodness_of_fit(holzinger(more))

@@ -45,6 +45,7 @@ def test_a_direct_effect_on_ratings_is_about_what_a_refit_finds():
 
 
 @pytest.mark.parametrize("name", [pytest.param("regression", marks=pytest.mark.slow), "groups"])
+@pytest.mark.slow
 def test_copies_in_one_cluster_add_nothing(name):
     frame, items = family.frame(name, 300).drop(columns="w"), [f"q{j}" for j in range(1, 7)]
     frame = frame.dropna(subset="region").assign(person=lambda x: x.index)

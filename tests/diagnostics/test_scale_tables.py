@@ -91,6 +91,7 @@ def test_the_robust_test_and_srmr_are_lavaans(name, robust, scaling, srmr):
 
 
 @pytest.mark.parametrize(("design", "robust"), [({}, 84.8066), ({"cluster": "class"}, 83.1242)])
+@pytest.mark.slow
 def test_the_robust_test_with_gaps_and_clusters_is_lavaans(design, robust):
     frame, reference = pd.read_csv(shared("holzinger")), REFERENCES["holzinger"]
     frame.loc[::5, "x1"] = frame.loc[1::7, "x5"] = np.nan

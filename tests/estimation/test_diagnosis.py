@@ -94,6 +94,7 @@ def test_an_estimated_origin_is_reported_and_the_remedy_fixes_it():
     assert "origin" not in fixed.summary()
 
 
+@pytest.mark.slow
 def test_the_default_prior_shrinks_a_steep_item_bank_as_the_manual_says():
     rng = np.random.default_rng(0)
     slopes, trait = np.linspace(1.8, 4, 30), rng.normal(size=(750, 1))

@@ -163,6 +163,7 @@ def test_five_hundred_starts_find_nothing_better(fit):
 
 
 @pytest.mark.parametrize("prior", [None, fmab.Prior()])
+@pytest.mark.slow
 def test_gem_climbs_to_the_optimum_of_the_finish(prior):
     best = quiet_fit(Y, components=2, prior=prior)
     plan = make_plan(best.data, factors=1, components=2, prior=prior)

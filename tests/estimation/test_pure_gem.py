@@ -27,6 +27,7 @@ def many():
     return jax.jit(jax.vmap(lambda start, weights: fmab.gem(start, Y, weights)))
 
 
+@pytest.mark.slow
 def test_vmapped_starts_converge_on_the_fit(many):
     found, best = many(starts(3), np.ones((3, len(Y)))), quiet_fit(Y, components=2)
     assert found.converged.all() and found.iterations.max() < 300
@@ -46,6 +47,7 @@ def test_vmapped_weights_are_resamples(many):
     assert float(found.log_likelihood[2]) == pytest.approx(again.log_likelihood, abs=0.01)
 
 
+@pytest.mark.slow
 def test_it_never_goes_downhill_and_says_when_it_stops_short():
     y = fmab.simulate(PAPER, 200, seed=1).responses
     found = [fmab.gem(PAPER, y, iterations=count, quadrature=16) for count in (*range(1, 16), 2000)]

@@ -48,6 +48,7 @@ def on_a_fine_grid(params):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_those_whom_shared_nodes_miss_are_found_and_centred_nodes_serve_them(name):
     params, people = MODELS[name], Sample(Y)
     assert missed_by(rule_of_size(1, 64), params, people, "logit").tolist() == [False, True, True]

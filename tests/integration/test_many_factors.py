@@ -44,6 +44,7 @@ def test_the_spheres_have_a_normals_moments(factors, size):
     assert weights @ squares**2 == pytest.approx(factors * (factors + 2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_centred_nodes_match_a_grid():
     params = random_model(0, [*TYPES, "continuous"], 3, 2, effects=("factor_effects",))
     assert_like_the_grid(params, centred_rule(3, 512), 1e-4)

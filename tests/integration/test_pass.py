@@ -74,6 +74,7 @@ def assert_exact_in_logs(structure, params, patterns):
         (83, 2, 2, "logit", 0.0),  # runs in several rounds, the last of them short
     ],
 )
+@pytest.mark.slow
 def test_value_gradient_and_information(items, q, k, link, missing):
     chances = [missing, (1 - missing) / 2, (1 - missing) / 2]
     patterns = np.random.default_rng(items).choice(np.int8([-1, 0, 1]), (300, items), p=chances)

@@ -57,6 +57,7 @@ def test_everything_turns_together(fit, options):
     assert (turned.log_likelihood, turned.n_parameters) == (fit.log_likelihood, fit.n_parameters)
 
 
+@pytest.mark.slow
 def test_standard_errors_turn_too(fit):
     turned = fmab.rotate(fit, "oblimin")
     errors, boot = fmab.standard_errors(turned), fmab.bootstrap(turned, resamples=300)
@@ -95,6 +96,7 @@ def test_oblique_rotation_finds_a_simple_structure(method):
     ],
     ids=["effects", "varying"],
 )
+@pytest.mark.slow
 def test_any_model_keeps_its_likelihood_and_memberships(options, tmp_path):
     params = identified(random_model(0, MIXED, 2, 2, **options))
     model, (y, known) = fmab.Fit.from_params(params), random_people(params, 0, 30)

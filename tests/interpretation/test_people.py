@@ -21,6 +21,7 @@ TRAIT = fmab.Params(
 )
 
 
+@pytest.mark.slow
 def test_plausible_values_have_each_persons_exact_moments():
     params, m = random_model(3, MIXED, 2, 2, VARYING, EFFECTS, steepness=1), 4000
     model, (y, known) = fmab.Fit.from_params(params), random_people(params, 0, 5)

@@ -88,6 +88,7 @@ def test_naive_equals_the_closed_forms():
     assert result.tests["df"].tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_survey_weights():
     z = []
     for seed in range(80):

@@ -61,6 +61,7 @@ def test_an_impossible_chance_is_refused(value):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.slow
 def test_a_mixture_with_guessing_of_its_own_matches_the_grid(link):
     params = fmab.Params(*ITEMS, *TWO, guessing=np.array([GUESSING, GUESSING / 2]))
     y = fmab.simulate(params, 60, link=link).responses.astype(float)
@@ -69,6 +70,7 @@ def test_a_mixture_with_guessing_of_its_own_matches_the_grid(link):
     assert fmab.log_likelihood(params, y, link=link) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_where_guessing_is_zero():
     y = fmab.simulate(TRUTH, 20).responses
     steep = TRUTH._replace(loadings=12 * TRUTH.loadings)

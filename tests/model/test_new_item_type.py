@@ -89,6 +89,7 @@ def test_it_is_saved(fit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::fmab_jax.FmabWarning")
+@pytest.mark.slow
 def test_it_is_sampled(data):
     pytest.importorskip("numpyro")
     result = fmab.sample(data, chains=1, warmup=100, draws=100)

@@ -70,6 +70,7 @@ def test_skewness_is_at_most_one_standard_deviation_long_unless_a_saved_model_fi
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_likelihood_and_scores_agree_with_a_dense_grid(name):
     params = MODELS[name]
     y = fmab.simulate(params, 60).responses.astype(float)
@@ -104,6 +105,7 @@ def test_simulated_patterns_have_their_chances(name):
         ("fraction", {"floor": True}, -4640.141, 0),
     ],
 )
+@pytest.mark.slow
 def test_the_best_known_values_on_real_data(name, option, log_likelihood, value):
     reading = {"items": PHQ, "missing": [7, 9], "weight_type": "none"} if name == "phq9" else {}
     data = fmab.gss_abortion() if name == "GSS" else fmab.read(shared(name), **reading)
@@ -114,6 +116,7 @@ def test_the_best_known_values_on_real_data(name, option, log_likelihood, value)
     assert fit.n_parameters == quiet_fit(data, starts=1).n_parameters + 1
 
 
+@pytest.mark.slow
 def test_a_truth_with_a_covariate_is_recovered_and_saved(tmp_path):
     truth = model(1, ("ordinal",) * 8, skewness=np.array([0.6]), floor=np.array(0.15))
     truth = truth._replace(
@@ -135,6 +138,7 @@ def test_a_truth_with_a_covariate_is_recovered_and_saved(tmp_path):
     np.testing.assert_array_equal(loaded.scores(fit.data), fit.scores())
 
 
+@pytest.mark.slow
 def test_select_puts_the_rivals_beside_mixtures():
     y = fmab.simulate(MODELS["skewed"]._replace(floor=np.array(0.3)), 800).responses
     found = fmab.select(

@@ -135,6 +135,7 @@ def test_growth_classes_agree_with_mplus(tmp_path):
     assert figures == pytest.approx((5, -1272.307), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_growth_mixture_agrees_with_mplus(tmp_path):
     model = "%OVERALL% i s | y1@0 y2@1 y3@2 y4@3; i s ON x; c ON x;"
     _, figures, estimates = published(tmp_path, "ug8_2_gmm", "CLASSES = c(2);", model, MIXTURE)

@@ -156,6 +156,7 @@ def test_every_member_of_the_family_is_reported_whole(name, shown, tmp_path, mon
 
 
 @pytest.mark.parametrize("report", ["written", "rated"])
+@pytest.mark.slow
 def test_in_a_browser_names_stay_text_and_every_image_loads(report, request, tmp_path):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
     if browser is None:

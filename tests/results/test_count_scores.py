@@ -32,6 +32,7 @@ def on_a_grid(params, answers, grid):
 
 
 @pytest.mark.parametrize("components", [1, 2])
+@pytest.mark.slow
 def test_high_counts_get_the_exact_posterior(components):
     trait = np.random.default_rng(0).normal(size=(800, 1)) + np.tile([[-1], [1]], (400, 1))
     fit = quiet_fit(counts(np.exp(0.4 + 0.3 * trait * np.ones(4))), components=components, starts=2)

@@ -77,12 +77,14 @@ def scaled(factor, x):
     return factor * x
 
 
+@pytest.mark.slow
 def test_the_next_process_neither_traces_nor_compiles_a_fit(process):
     first = process(FIT)
     assert first["compiled"] and first["traced"]
     assert process(FIT) == {"result": first["result"], "compiled": 0, "traced": False}
 
 
+@pytest.mark.slow
 def test_a_kept_program_finds_lapack_and_goes_with_its_source(process, tmp_path):
     package = shutil.copytree(Path(fmab.__file__).parent, tmp_path / "copy" / "fmab_jax")
     assert process(INVERT, package.parent)["compiled"] == 1
@@ -94,6 +96,7 @@ def test_a_kept_program_finds_lapack_and_goes_with_its_source(process, tmp_path)
     assert process(INVERT, package.parent)["result"] == MATRIX.tolist()
 
 
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_does_not_spoil_the_store(process, tmp_path):
     cached = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),

@@ -130,6 +130,7 @@ def test_two_hosts_give_the_result_of_one():
     "kernel, rated",
     [("gem", False), ("sweep", False), ("sweep", True), ("scores", True)],
 )
+@pytest.mark.slow
 def test_kernels_lower_for_accelerators_at_full_precision(kernel, rated, platform, precision):
     effects = ON if rated else {}
     data = table_for(

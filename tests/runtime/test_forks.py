@@ -46,6 +46,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_only_a_fork_after_jax_was_used_is_refused(tmp_path):
     (tmp_path / "study.py").write_text(SCRIPT)
     result = subprocess.run([sys.executable, tmp_path / "study.py"], capture_output=True, text=True)

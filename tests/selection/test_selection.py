@@ -52,6 +52,7 @@ def test_the_forward_rule_stops_at_the_first_q_with_low_residuals():
     assert list(worst.index) == [0, 1, 2] and worst[1] > 4 > worst[2]
 
 
+@pytest.mark.slow
 def test_members_are_compared_in_one_table_and_every_fit_is_reachable():
     result = whole_ladder()
     table = result.table
@@ -199,6 +200,7 @@ def test_a_spike_on_tied_values_is_not_chosen():
 
 
 @pytest.mark.parametrize("prior", [fmab.Prior(), None])
+@pytest.mark.slow
 def test_the_true_profiles_win_over_spikes_under_either_prior(prior):
     options = {"components": [2, 3], "varying": [None, "residual_variances"], "prior": prior}
     best = fmab.select(floored_ratings(), factors=0, criterion="bic", **options).best
@@ -242,6 +244,7 @@ def test_bad_requests_are_refused(options, message):
         fmab.select(TWO, **options)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_test_tells_one_group_from_two():
     two, one = (fmab.bootstrap_lrt(y, resamples=19) for y in (TWO, ONE))
     gain = fmab.fit(TWO, components=2).log_likelihood - fmab.fit(TWO).log_likelihood

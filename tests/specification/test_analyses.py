@@ -65,6 +65,7 @@ each = pytest.mark.parametrize("name", EDITS)
 
 
 @each
+@pytest.mark.slow
 def test_the_prior_moves_no_fixed_value_and_the_likelihood_is_that_of_a_grid(name):
     fit, table = fitted(name), table_of(name)
     assert fit.converged and fit.prior is not None
@@ -89,6 +90,7 @@ def test_fixed_values_hold_in_the_parameters_at_covariates_of_0():
 
 
 @each
+@pytest.mark.slow
 def test_errors_and_the_bootstrap_agree_and_are_0_for_what_is_fixed(name):
     fit = fitted(name)
     errors = fit.to_frame(fmab.standard_errors(fit)).standard_error
@@ -128,6 +130,7 @@ def test_tables_are_nested_only_if_one_keeps_the_others_constraints():
 
 
 @each
+@pytest.mark.slow
 def test_the_checks_count_its_parameters(name):
     fit, free = fitted(name), family.fitted(name)
     constrained, other = fmab.goodness_of_fit(fit), fmab.goodness_of_fit(free)
@@ -165,6 +168,7 @@ def test_select_compares_tables():
         fmab.bootstrap_lrt(family.data("ordinal"), model=tables[0])
 
 
+@pytest.mark.slow
 def test_the_report_and_the_estimator_take_a_table(tmp_path):
     data, fit = family.data("regression"), fitted("regression")
     files = fmab.report(data, tmp_path / "page.html", model=table_of("regression"))
@@ -177,6 +181,7 @@ def test_the_report_and_the_estimator_take_a_table(tmp_path):
 
 
 @pytest.mark.parametrize("saved", ["csv", "semicolons", "xlsx"])
+@pytest.mark.slow
 def test_the_command_line_writes_a_table_and_takes_it_back(saved, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     family.frame("groups").drop(columns="w").to_csv("data.csv", index=False)

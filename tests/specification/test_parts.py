@@ -46,6 +46,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_log_posterior(name):
     options = dict(MODELS[name])
     reading, specification = {"items": options.pop("items", None)}, Specification(**options)
@@ -63,6 +64,7 @@ def test_the_gradient_is_that_of_the_log_posterior(name):
 
 
 @pytest.mark.parametrize("kind, varying", [("tied", None), ("full", "residual_variances")])
+@pytest.mark.slow
 def test_profiles_with_full_covariances_agree_with_scikit_learn(kind, varying):
     y = PEOPLE[[*"bcde"]]
     fit = quiet_fit(
@@ -127,6 +129,7 @@ def test_a_restriction_is_the_fixed_value_that_it_implies(tmp_path):
         fmab.fit(PEOPLE, model=text + "k == 1\n2*k == 3")
 
 
+@pytest.mark.slow
 def test_classes_within_groups_are_those_of_each_group_alone(tmp_path):
     options = {"factors": 0, "components": 2, "prior": None}
     fit = quiet_fit(PEOPLE[[*"bce", "school"]], within="school", **options)
@@ -162,6 +165,7 @@ def test_resamples_are_matched_by_their_slopes_and_within_their_groups():
             np.testing.assert_allclose(getattr(back, name), field, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_method_factor_is_refused_for_its_correlation_and_the_remedy_works():
     with pytest.raises(fmab.ModelError, match="uncorrelated with 'F ~~ 0\\*M'"):
         fmab.fit(PEOPLE, factors={"F": [*"abcdez"], "M": [*"bce"]})

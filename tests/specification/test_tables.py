@@ -18,6 +18,7 @@ from tests.specification.editing import edited, fixed
 
 
 @pytest.mark.parametrize("name", family.MEMBERS)
+@pytest.mark.slow
 def test_a_fits_table_gives_the_same_fit(name):
     fit = family.fitted(name)
     again = quiet_fit(family.data(name), model=fit.parameter_table())
@@ -101,6 +102,7 @@ def rank_on_a_grid(structure, vector, sample):
 @pytest.mark.parametrize("name", family.MEMBERS)
 @settings(max_examples=4, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_the_count_is_the_rank_of_a_jacobian(name, seed):
     from fmab_jax.model.sample import sample_of
 

@@ -34,6 +34,7 @@ def table_of(data, **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"covariance": "equal", "membership_on": "age"}])
+@pytest.mark.slow
 def test_text_is_the_mixture_that_the_options_describe(frame, options):
     options, frame = {"components": 2, "prior": None, **options}, fmab.read(frame, items=ITEMS)
     ours, theirs = (quiet_fit(frame, **options, **x) for x in ({"model": TEXT}, {}))
@@ -92,6 +93,7 @@ def test_the_text_of_a_fit_reads_like_lavaan(frame):
     ]
 
 
+@pytest.mark.slow
 def test_select_tries_one_text_with_each_choice_and_tests_k(frame):
     options = {"components": [1, 2], "covariance": ["full", "equal"], "starts": 4}
     result = fmab.select(frame, model=f"{TEXT}\ncomponent ~ age", tests="lmr", **options)
@@ -101,6 +103,7 @@ def test_select_tries_one_text_with_each_choice_and_tests_k(frame):
         fmab.select(frame, model=f"{TEXT}\nf ~ c(0, NA)*1", components=[1, 2])
 
 
+@pytest.mark.slow
 def test_the_bootstrap_test_takes_text(frame):
     test = fmab.bootstrap_lrt(frame, model=TEXT, resamples=3, starts=2)
     one, two = (quiet_fit(frame, model=TEXT, components=k, starts=4) for k in (1, 2))

@@ -23,6 +23,7 @@ def objective_and_vector(name):
 
 
 @pytest.mark.parametrize("name", ["varying", "regression"])  # by Louis's identity; by differences
+@pytest.mark.slow
 def test_the_gradient_and_the_hessian_are_the_automatic_ones(name):
     objective, vector = objective_and_vector(name)
     along = np.random.default_rng(0).normal(size=(3, len(vector)))

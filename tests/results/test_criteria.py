@@ -1,12 +1,12 @@
 """Entropy against Mplus, and what the criteria charge under a survey."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import expit, logit
 
-import fmab_jax as fmab
 from fmab_jax.results.criteria import charged_parameters, criteria
 from tests.fits import published_fit
 from tests.references import REFERENCES
@@ -32,9 +32,9 @@ def test_entropy_is_that_of_mplus_at_the_very_top_of_a_ridge():
         people = joint * (counts / joint.sum(1))[:, None]
         weights = people.sum(0) / counts.sum()
         chances = (people.T @ yes / (people.T @ (yes | no))).clip(1e-9, 1 - 1e-9)
-    top = fmab.Fit.from_params(fit.params._replace(intercepts=logit(chances), weights=weights))
+    top = replace(fit, params=fit.params._replace(intercepts=logit(chances), weights=weights))
     assert counts @ np.log(joint.sum(1)) == pytest.approx(fit.log_likelihood, abs=0.01)
-    found = criteria(top, np.repeat(fit.data.patterns, counts.astype(int), axis=0))["entropy"]
+    found = criteria(top, fit.data)["entropy"]
     assert found == pytest.approx(REFERENCES[RIDGE].entropy, abs=1e-3)
 
 

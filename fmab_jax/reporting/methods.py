@@ -97,7 +97,7 @@ def _choice(selection: Selection) -> Iterator[str]:
     if barred:
         yield f"Solutions in which a component {joined(barred, 'or')} were not considered."
     if (table["status"] == ROUGH).any():
-        yield "Models that were clearly inferior were evaluated with a coarser integration."
+        yield "Models that were clearly inferior had a shorter search and a coarser integration."
 
 
 def _evidence(verdict: Verdict) -> Iterator[str]:

@@ -133,8 +133,8 @@ class Selection(Displayed):
             yield "A model marked ! has a warning."
         if (self.table["status"] == ROUGH).any():
             yield (
-                "A model marked ~ could not win, and was left short of its optimum, so its figures "
-                "are approximate."
+                "A model marked ~ lay far behind after a short search, and was not taken further, "
+                "so its figures are approximate."
             )
 
     def _warnings(self, known: Collection[str] = ()) -> list[str]:

@@ -10,9 +10,10 @@ from fmab_jax.errors import DataError, ModelError
 from fmab_jax.model.batches import batches, row_items
 from fmab_jax.model.items import ANCILLARY_FIELDS, LINKS, Binary, Item, parameters
 from fmab_jax.model.params import AXES, EFFECTS, EXTREMES, MAY_VARY, Params, ancillary_values
+from fmab_jax.model.population import skewness_length
 from fmab_jax.model.sample import Sample
 from fmab_jax.options import choice
-from fmab_jax.runtime.matrices import Array, cholesky, namespace, solve
+from fmab_jax.runtime.matrices import Array, cholesky, namespace
 
 
 def is_traced(tree: object) -> bool:
@@ -192,7 +193,7 @@ def _check_population(params: Params) -> None:
 
 
 def _check_skewness(params: Params) -> None:
-    length = np.linalg.norm(solve(cholesky(params.covariances[0]), params.skewness))
+    length = skewness_length(params)
     if length > 1.001:  # estimates often rest at the limit, in single precision too
         raise ModelError(
             "skewness must have a length of at most 1, in the factors' standard deviations. "

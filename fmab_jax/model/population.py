@@ -11,7 +11,7 @@ from fmab_jax.model.factored import Factored
 from fmab_jax.model.items import Item
 from fmab_jax.model.params import EXTREMES, Params
 from fmab_jax.model.sample import answered
-from fmab_jax.runtime.matrices import Array, namespace, solve
+from fmab_jax.runtime.matrices import Array, cholesky, namespace, solve
 
 FAR_OUT = {"floor": -60.0, "ceiling": 60.0}  # the predictors of people there
 _MEAN_BEND = 1.3545308064813153  # E √(1 + x²)
@@ -37,6 +37,13 @@ def placements(model: Factored) -> Array:
     along = turned[..., :1] / xp.sqrt(1 + (2 - _MEAN_BEND**2) * skew**2)[..., None]
     bend = along * skew[..., None]
     return xp.concatenate([means - _MEAN_BEND * bend, along, turned[..., 1:], bend], axis=-1)
+
+
+def skewness_length(params: Params) -> float:
+    """|s| along the skewed direction, which is at most 1; 0 for a normal trait."""
+    if params.skewness is None:
+        return 0.0
+    return float(np.linalg.norm(solve(cholesky(params.covariances[0]), params.skewness)))
 
 
 def skewed_factors(model: Factored, normals: np.ndarray) -> np.ndarray:

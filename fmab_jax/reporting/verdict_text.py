@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fmab_jax.model.population import extreme_shares
+from fmab_jax.model.population import extreme_shares, skewness_length
 from fmab_jax.phrases import joined, percent, plural
 from fmab_jax.results.fitted_data import data_of
 from fmab_jax.results.record import structure_of
@@ -13,12 +13,14 @@ from fmab_jax.selection.verdict import (
     FOR_GROUPS,
     FOR_ONE,
     RIVALS,
+    STRONG,
     Answer,
     Verdict,
     ends_in,
     features,
 )
 
+_AT_ITS_LIMIT = 0.97  # of the skewness s, which cannot pass 1
 _HEADLINES = {
     Answer.GROUPS: "There are groups.",
     Answer.ONE_POPULATION: "One population describes these data as well as groups do.",
@@ -73,6 +75,13 @@ def _reasons(verdict: Verdict) -> Iterator[str]:
         yield (
             f"No other mixture did better. Groups would need a lead of {FOR_GROUPS:g}, and one "
             f"population a lead of {FOR_ONE:g}."
+        )
+    elif gap < STRONG:
+        yield f"So small a lead is modest evidence; strong evidence begins at {STRONG:g}."
+    if verdict.answer != Answer.GROUPS and skewness_length(rival.fit.params) > _AT_ITS_LIMIT:
+        yield (
+            "The skewness is at its limit. A very skewed trait can take it there, but so can two "
+            "groups that lie apart."
         )
     if verdict.answer != Answer.GROUPS and (ends := list(extreme_shares(rival.fit.params))):
         yield (

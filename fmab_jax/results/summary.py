@@ -161,7 +161,7 @@ def _survey(fit: Record) -> Iterator[str]:
         )
     yield (
         f"Scaling correction {scaling:.4f}, so AIC and BIC count "
-        f"{fit.effective_parameters:.1f} effective parameters; `select` may charge more. This BIC "
+        f"{fit.effective_parameters:.1f} effective parameters; select() may charge more. This BIC "
         "is our extension of the design-based AIC, and not Lumley and Scott's dBIC"
     )
     aic, bic = conventional_criteria(fit)

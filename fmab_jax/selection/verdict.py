@@ -21,9 +21,9 @@ from fmab_jax.results.result import Fit
 from fmab_jax.selection.selection_table import ROUGH, Selection
 from fmab_jax.specification.axis_names import items_of
 
-# Gaps in BIC, on Kass and Raftery's scale. Groups are the bolder claim, and are the best of many
-# mixtures, so they need strong evidence. One population needs positive evidence.
-FOR_GROUPS, FOR_ONE = 6.0, 2.0
+# Gaps in BIC, on Kass and Raftery's scale. Either verdict needs positive evidence. Asking for
+# strong evidence of groups misses many real ones to prevent few false ones; see docs/studies.md.
+FOR_GROUPS, FOR_ONE, STRONG = 2.0, 2.0, 6.0
 RIVALS = {
     "skewed": "a skewed trait",
     "floor": "a class at the floor",

@@ -25,6 +25,7 @@ NORMAL = random_params(0, 10, 1, 1)
 MODELS = {
     "FA": NORMAL,
     "FA skewed": NORMAL._replace(skewness=np.array([0.3])),
+    "FA at limit": NORMAL._replace(skewness=0.99 * np.sqrt(NORMAL.covariances[0, 0])),
     "FA two": random_params(0, 10, 2, 1),
     "FMM-2": TWO_GROUPS,
     "FMM-2 outliers": TWO_GROUPS._replace(weights=np.array([0.995, 0.005])),
@@ -47,7 +48,9 @@ def selection_of(bics):
     ("bics", "answer", "words"),
     [
         ({"FA": 200, "FA skewed": 106, "FMM-2": 100}, Answer.GROUPS, "6.0 lower"),
-        ({"FA": 200, "FA skewed": 105, "FMM-2": 100}, Answer.UNDECIDED, "These data cannot"),
+        ({"FA": 200, "FA skewed": 102, "FMM-2": 100}, Answer.GROUPS, "modest evidence"),
+        ({"FA": 200, "FA skewed": 101, "FMM-2": 100}, Answer.UNDECIDED, "These data cannot"),
+        ({"FA": 200, "FA at limit": 97, "FMM-2": 100}, Answer.ONE_POPULATION, "at its limit"),
         ({"FA": 200, "FA skewed": 99, "FMM-2": 100}, Answer.UNDECIDED, "1.0 higher"),
         ({"FA": 200, "FA skewed": 98, "FMM-2": 100}, Answer.ONE_POPULATION, "1 skewed trait"),
         ({"FA": 200, "FMM-2": 100}, Answer.UNDECIDED, "one population with a skewed trait."),

@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     seed: int
     moving: bool = False  # whether factor effects move the nodes, and do not merely reweight them
     scheme: str = "shared"  # how our rules place their nodes; see `integration.schemes`
-    rough: bool = False  # whether to stop on coarse nodes, near enough to the top to rank the model
+    rough: bool = False  # whether one short round on coarse nodes will do, to rank the model
     searches: dict | None = None  # if given, it keeps the finalists for later fits of the same data
     start: tuple[Params, ...] = ()  # the user's starting values, in standard units
     most_starts: int = 0  # up to which further rounds of `starts` may follow the first

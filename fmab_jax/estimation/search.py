@@ -81,11 +81,8 @@ class Search:
         self.objective = guarded.objective(self.samples, rule, plan.starts * len(samples))
         self.curvature = score_curvature(plan, self.samples)
         if plan.method != "gem":
-            first_of_many = plan.rough and (plan.structure.factors, plan.structure.components) == (
-                1,
-                1,
-            )
-            self.objective.prepare(for_all_models=first_of_many and plan.adaptive)
+            one_trait = plan.structure.factors == plan.structure.components == 1  # tried first
+            self.objective.prepare(for_all_models=plan.rough and plan.adaptive and one_trait)
 
     def enter(self, starts: Iterable[list[Start]]) -> Candidates:
         """Each sample's `starts` as lanes."""
@@ -209,7 +206,7 @@ def collapsed(search: Search, vectors: np.ndarray, owners: np.ndarray) -> np.nda
 
 
 def _screening_rule(plan: Plan) -> Rule:
-    """Coarse nodes for many starts. The few of a single population can afford the usual ones."""
+    """Coarse nodes for a mixture's many starts, and for a rough fit of three factors or more."""
     q, (coarse, usual) = plan.structure.factors, plan.sizes()
     size = coarse if plan.structure.latent_groups or (plan.rough and q > 2) else usual
     rule = plan.rule(size)
